@@ -1,0 +1,25 @@
+/* Times and durations are milliseconds unless their name says otherwise. */
+#ifndef LARDER_CLOCK_H
+#define LARDER_CLOCK_H
+
+#include "base/base.h"
+
+#define SECONDS INT64_C(1000)
+#define MINUTES (60 * SECONDS)
+#define HOURS (60 * MINUTES)
+#define DAYS (24 * HOURS)
+
+/* Since 1970. It may jump, so it is only for what must outlast a reboot. */
+int64_t clock_wall(void);
+int64_t clock_wall_ns(void);
+
+/* Since boot, and the same in every process: for deadlines and lifetimes. */
+int64_t clock_steady(void);
+int64_t clock_steady_us(void);
+
+/* Names the boot that clock_steady counts from. */
+const char *clock_boot_id(void);
+
+void clock_sleep(int64_t ms);
+
+#endif

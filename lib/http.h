@@ -1,0 +1,54 @@
+/*
+ * Outgoing HTTP, over libcurl, on connections that are kept and shared by all threads. Redirects
+ * are not followed. Fill in a zeroed call, run it, read the outcome, and free it.
+ */
+#ifndef LARDER_HTTP_H
+#define LARDER_HTTP_H
+
+#include "base/buf.h"
+
+/* Bytes in memory or, where `data` is NULL, a range of a file. */
+struct http_body {
+	const void *data;
+	int fd;
+	int64_t offset, size;
+};
+
+struct http_call {
+	const char *method; /* NULL leaves the call out of the run */
+	struct buf url;
+	struct curl_slist *headers;
+	struct http_body body; /* of a PUT or POST */
+	const char *ca_pem;    /* trusted in place of the system's authorities */
+	bool is_direct;        /* ignore the environment's proxy */
+	int64_t timeout;       /* for the whole call; 0 for none */
+	int64_t stall_timeout; /* for a time with no progress; 0 for none */
+	size_t reply_limit;    /* 0 for 1 MiB */
+	sink_fn *sink;         /* gets a 2xx body, in place of `reply` */
+	void *sink_arg;
+
+	int status; /* 0 unless a whole reply arrived; then `error` says why */
+	bool timed_out;
+	char error[256];
+	char peer[64]; /* the address that answered, with its port */
+	struct buf reply, reply_headers;
+
+	void *handle; /* http.c's own */
+	int64_t sent;
+};
+
+/* Adds a header; a line with a control character in it is left out. */
+void http_header(struct http_call *call, const char *format, ...) PRINTF(2, 3);
+
+/* Runs the calls side by side. Their time-outs all count from now. */
+void http_run(struct http_call *calls, size_t count);
+
+/* The value of a reply header, or NULL. A sink may ask too. */
+const char *http_reply_header(const struct http_call *call, const char *name);
+
+void http_free(struct http_call *call);
+
+/* Makes every call fail, from now on: the process is stopping. */
+void http_cancel_all(void);
+
+#endif

@@ -1,0 +1,105 @@
+/*
+ * The node's counters. Every process adds to the same ones, in shared memory, so they are summed
+ * over the pool and the worker as they stand, and survive a restart.
+ */
+#ifndef LARDER_METRICS_H
+#define LARDER_METRICS_H
+
+#include "base/clock.h"
+
+#include <stdatomic.h>
+
+#define METRICS_NAME_SIZE 16
+#define METRICS_PROTOCOLS 24
+#define METRICS_JOBS 12
+#define METRICS_STATUSES 600
+#define METRICS_BUCKETS 12
+#define HISTORY_STEP (15 * MINUTES)
+#define HISTORY_STEPS 96
+
+typedef _Atomic int64_t metric;
+
+enum tier { TIER_DISK, TIER_S3, TIER_COUNT };
+
+enum counter {
+	COUNT_AUTH_CACHED,
+	COUNT_AUTH_TOKEN,
+	COUNT_AUTH_JWT,
+	COUNT_AUTH_SERVER,
+	COUNT_AUTH_GRACE,
+	COUNT_AUTH_THROTTLED,
+	COUNT_ERROR_AUTH_SERVER,
+	COUNT_ERROR_DATABASE,
+	COUNT_ERROR_STORAGE,
+	COUNT_ERROR_S3,
+	COUNT_ERROR_DAMAGED,
+	COUNT_ERROR_PROCESS,
+	COUNT_DATABASE_REBUILDS,
+	COUNT_TOUCHES_DROPPED,
+	COUNT_EVENTS_SENT,
+	COUNT_EVENTS_DROPPED,
+	COUNTER_COUNT
+};
+
+struct protocol_metrics {
+	char name[METRICS_NAME_SIZE];
+	metric hits[TIER_COUNT], misses, bytes_sent, bytes_received;
+	metric durations[METRICS_BUCKETS + 1], duration_us; /* the last bucket is +Inf */
+	metric statuses[METRICS_STATUSES];
+};
+
+struct job_metrics {
+	char name[METRICS_NAME_SIZE];
+	metric runs, failures, items, bytes;
+	metric last_run, last_success, last_duration;
+};
+
+struct traffic {
+	int64_t hits, misses, bytes_sent, bytes_received;
+};
+
+struct metrics {
+	metric counters[COUNTER_COUNT];
+	struct protocol_metrics protocols[METRICS_PROTOCOLS]; /* in use up to the first unnamed */
+	struct job_metrics jobs[METRICS_JOBS];
+
+	/* Traffic by step of the clock, in a ring, and the totals it was last brought up to. */
+	struct {
+		int64_t step;
+		struct traffic traffic;
+	} history[HISTORY_STEPS];
+	struct traffic sampled;
+};
+
+extern struct metrics *metrics;
+extern const int64_t metrics_bucket_us[METRICS_BUCKETS];
+
+void metrics_open(void);
+
+static inline void
+metric_add(metric *to, int64_t amount)
+{
+	atomic_fetch_add_explicit(to, amount, memory_order_relaxed);
+}
+
+static inline void
+metrics_count(enum counter counter)
+{
+	metric_add(&metrics->counters[counter], 1);
+}
+
+/* Find the slot of this name, or claim one. For start-up. */
+struct protocol_metrics *metrics_protocol(const char *name);
+struct job_metrics *metrics_job(const char *name);
+
+size_t metrics_protocol_count(void);
+size_t metrics_job_count(void);
+void metrics_time_request(struct protocol_metrics *protocol, int64_t us);
+
+/* Files the traffic since the last call under the present step. */
+void metrics_sample(void);
+
+/* The last day's traffic, oldest step first. */
+void metrics_history(struct traffic steps[HISTORY_STEPS]);
+
+#endif

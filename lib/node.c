@@ -1,0 +1,121 @@
+#include "node.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "base/digest.h"
+#include "base/file.h"
+#include "base/text.h"
+#include "base/thread.h"
+#include "log.h"
+#include "settings/settings.h"
+
+static int data_dir = -1;
+
+void
+node_open(void)
+{
+	if (data_dir != -1)
+		return;
+	if (dir_make(AT_FDCWD, settings.data_dir, 0700) == -1 ||
+	    (data_dir = open(settings.data_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC)) == -1 ||
+	    dir_make(data_dir, "run", 0700) == -1)
+		log_fatal("cannot use DATA_DIR %s: %s", settings.data_dir, strerror(errno));
+}
+
+int
+node_dir(void)
+{
+	return data_dir;
+}
+
+/* Each name stands for one byte, far beyond the end, of a single empty file. */
+int
+lock_take(const char *name, enum lock_mode mode)
+{
+	struct flock range = {
+		.l_type = mode == LOCK_SHARED ? F_RDLCK : F_WRLCK,
+		.l_start = digest_id(name) >> 1,
+		.l_len = 1,
+	};
+	int fd = openat(data_dir, "run/locks", O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+
+	if (fd == -1) {
+		log_error("cannot open %s/run/locks: %s", settings.data_dir, strerror(errno));
+		return -1;
+	}
+	if (fcntl(fd, F_OFD_SETLK, &range) == 0)
+		return fd;
+	if (mode != LOCK_IF_FREE) {
+		thread_will_wait();
+		if (TEMP_FAILURE_RETRY(fcntl(fd, F_OFD_SETLKW, &range)) == 0)
+			return fd;
+		log_error("cannot take the lock \"%s\": %s", name, strerror(errno));
+	}
+	file_close(fd);
+	return -1;
+}
+
+void
+lock_release(int lock)
+{
+	file_close(lock);
+}
+
+void *
+region_map(const char *name, size_t size, int version, void (*reset)(void *region))
+{
+	char path[128];
+	void *region = MAP_FAILED;
+	int turn = lock_take("regions", LOCK_EXCLUSIVE);
+
+	text_format(path, sizeof(path), "run/%s.%d.%zu", name, version, size);
+	int fd = turn != -1 ? openat(data_dir, path, O_RDWR | O_CREAT | O_CLOEXEC, 0600) : -1;
+
+	/* With its blocks allocated now, a full disk cannot turn a later store into SIGBUS. */
+	if (fd != -1 && (errno = posix_fallocate(fd, 0, (off_t)size)) == 0)
+		region = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+	if (region == MAP_FAILED)
+		log_fatal("cannot map %s/%s: %s", settings.data_dir, path, strerror(errno));
+
+	/* The mapping keeps the file open, and with it the shared lock that marks it in use. */
+	if (flock(fd, LOCK_EX | LOCK_NB) == 0 && reset != NULL)
+		reset(region);
+	flock(fd, LOCK_SH);
+	close(fd);
+	lock_release(turn);
+	return region;
+}
+
+void
+region_mutex_init(pthread_mutex_t *mutex)
+{
+	pthread_mutexattr_t attributes;
+
+	pthread_mutexattr_init(&attributes);
+	pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
+	pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
+	pthread_mutex_init(mutex, &attributes);
+	pthread_mutexattr_destroy(&attributes);
+}
+
+void
+region_lock(pthread_mutex_t *mutex)
+{
+	int error = pthread_mutex_lock(mutex);
+
+	if (error == EOWNERDEAD)
+		error = pthread_mutex_consistent(mutex);
+	if (error != 0)
+		log_fatal("cannot lock shared memory: %s", strerror(error));
+}
+
+void
+region_unlock(pthread_mutex_t *mutex)
+{
+	pthread_mutex_unlock(mutex);
+}

@@ -1,0 +1,37 @@
+/* How each of the three programs starts and stops. */
+#ifndef LARDER_PROGRAM_H
+#define LARDER_PROGRAM_H
+
+#include "base/base.h"
+
+#include <signal.h>
+
+#define EXIT_USAGE 2
+
+/*
+ * Handles --help, --version and --config wherever they stand. Returns the other arguments, without
+ * the program's name and ending in NULL.
+ */
+char **program_arguments(char **argv, const char *usage);
+
+/* Takes "--flag" out of the arguments, and says whether it was there. */
+bool program_flag(char **args, const char *flag);
+
+/* Takes "--option VALUE" or "--option=VALUE" out of the arguments; NULL if it is not there. */
+const char *program_option(char **args, const char *option);
+
+_Noreturn void program_usage_error(const char *format, ...) PRINTF(1, 2);
+
+/*
+ * Loads the settings or exits. Root then becomes the user who owns DATA_DIR, so that nothing it
+ * creates is out of the service's reach. Returns a notice about the settings, or NULL.
+ */
+const char *program_start(void);
+
+/* program_start, for a program that logs as LOG_TARGET says. */
+void program_start_service(bool with_notice);
+
+/* Blocks the signals that ask a daemon to stop, for it to wait on. Call before starting threads. */
+sigset_t program_block_signals(void);
+
+#endif

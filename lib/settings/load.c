@@ -1,0 +1,281 @@
+/* Finding each setting's text, and checking the settings against one another. */
+#include "settings/settings.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/file.h"
+#include "base/text.h"
+#include "settings/envfile.h"
+#include "settings/table.h"
+
+#define INSTALLED_FILE SYSCONFDIR "/larder/larder.conf"
+#define NAME_LENGTH_MAX 64
+
+/* An unknown name this close to a known one is a slip of the hand, and stops start-up. */
+#define TYPO_DISTANCE 2
+
+/* Where a setting's text was found. */
+struct source {
+	char name[NAME_LENGTH_MAX];
+	const char *text;
+	int line; /* 0 for the environment */
+	bool names_file;
+};
+
+static const char *loaded_path;
+static struct envfile file;
+static struct source *sources; /* by row of the table */
+static struct buf *texts;      /* by row: the memory that `settings` points into */
+
+const char *
+settings_path(void)
+{
+	return loaded_path;
+}
+
+static bool
+takes_file(const struct setting *setting)
+{
+	return setting->type == SETTING_SECRET || setting->type == SETTING_PEM;
+}
+
+/* The names a setting goes by, in order of precedence; false when they run out. */
+static bool
+spelling(const struct setting *setting, int number, struct source *source)
+{
+	int forms = takes_file(setting) ? 2 : 1;
+	const char *name = number < forms ? setting->name : setting->alias;
+
+	*source = (struct source){ .names_file = number % forms == 1 };
+	return name != NULL && number < 2 * forms &&
+	    text_format(source->name, sizeof(source->name), "%s%s", name,
+	        source->names_file ? "_FILE" : "");
+}
+
+/* An empty value leaves a setting unset; in the environment, it also hides the file's. */
+static void
+find_source(const struct setting *setting, struct source *source)
+{
+	bool is_hidden = false;
+
+	for (int i = 0; spelling(setting, i, source); i++) {
+		source->text = getenv(source->name);
+		if (source->text != NULL && *source->text != '\0')
+			return;
+		is_hidden |= source->text != NULL && i == 0;
+	}
+	for (int i = 0; !is_hidden && spelling(setting, i, source); i++) {
+		for (size_t e = 0; e < file.count; e++) {
+			if (text_equal(file.entries[e].name, source->name)) {
+				source->text = file.entries[e].value;
+				source->line = file.entries[e].line;
+			}
+		}
+		if (source->text != NULL && *source->text != '\0')
+			return;
+	}
+	spelling(setting, 0, source);
+}
+
+/* Starts an error message with the place and name of the setting that fills `field`. */
+static void
+blame(struct buf *error, const void *field)
+{
+	const struct source *source = sources;
+
+	while (setting_table[source - sources].field != field)
+		source++;
+	if (source->line > 0)
+		buf_printf(error, "%s:%d: ", loaded_path, source->line);
+	else if (source->text != NULL)
+		buf_puts(error, "environment: ");
+	buf_puts(error, source->name);
+}
+
+static bool
+load_row(size_t row, struct buf *error)
+{
+	const struct setting *setting = &setting_table[row];
+	struct source *source = &sources[row];
+	struct buf *text = &texts[row], allowed = { 0 };
+
+	find_source(setting, source);
+	if (source->text == NULL && setting->preset == NULL)
+		return true;
+	if (source->text == NULL || !source->names_file) {
+		buf_puts(text, source->text != NULL ? source->text : setting->preset);
+	} else if (!file_load(text, AT_FDCWD, source->text, 4 * MiB) || text->size == 0) {
+		const char *cause =
+		    text->data != NULL && text->size == 0 ? "it is empty" : strerror(errno);
+
+		blame(error, setting->field);
+		buf_printf(error, ": cannot read %s: %s", source->text, cause);
+		return false;
+	}
+
+	char *value = text_trim(text->data);
+	bool assigned = *value != '\0' ? setting_assign(setting, value, &allowed) : false;
+	if (!assigned) {
+		blame(error, setting->field);
+		buf_printf(
+		    error, " must be %s", *value != '\0' ? buf_text(&allowed) : "more than blanks");
+		if (!takes_file(setting) && strchr(value, '@') == NULL)
+			buf_printf(error, ", not \"%s\"", value);
+	}
+	buf_free(&allowed);
+	return assigned;
+}
+
+/* Levenshtein distance, ignoring case. `known` is shorter than NAME_LENGTH_MAX. */
+static int64_t
+distance(const char *name, const char *known)
+{
+	int64_t row[NAME_LENGTH_MAX];
+	size_t length = strlen(known);
+
+	for (size_t k = 0; k <= length; k++)
+		row[k] = (int64_t)k;
+	for (; *name != '\0'; name++) {
+		int64_t diagonal = row[0]++;
+
+		for (size_t k = 1; k <= length; k++) {
+			int64_t replace = diagonal + (strncasecmp(name, &known[k - 1], 1) != 0);
+
+			diagonal = row[k];
+			row[k] = min64(replace, min64(row[k], row[k - 1]) + 1);
+		}
+	}
+	return row[length];
+}
+
+static int64_t
+find_nearest(const char *name, struct source *nearest)
+{
+	int64_t least = INT64_MAX;
+	struct source known;
+
+	for (size_t row = 0; row < setting_count; row++) {
+		for (int i = 0; spelling(&setting_table[row], i, &known); i++) {
+			int64_t steps = distance(name, known.name);
+
+			if (steps < least) {
+				least = steps;
+				*nearest = known;
+			}
+		}
+	}
+	return least;
+}
+
+static bool
+check_names(struct buf *error, struct buf *notice)
+{
+	for (const struct envfile_entry *e = file.entries;
+	     e != NULL && e < file.entries + file.count; e++) {
+		struct source nearest = { 0 };
+		int64_t steps = find_nearest(e->name, &nearest);
+		bool is_foreign = setting_is_foreign(e->name);
+
+		if (text_equal(e->name, nearest.name))
+			continue;
+		if (steps <= TYPO_DISTANCE && !is_foreign) {
+			buf_printf(error, "%s:%d: unknown setting %s; did you mean %s?",
+			    loaded_path, e->line, e->name, nearest.name);
+			return false;
+		}
+		if (notice->size == 0)
+			buf_printf(notice, "%s: ignoring settings that mean nothing here: %s",
+			    loaded_path, e->name);
+		else
+			buf_printf(notice, ", %s", e->name);
+		if (!is_foreign)
+			buf_printf(notice, " (line %d; did you mean %s?)", e->line, nearest.name);
+	}
+	return true;
+}
+
+static bool
+check_together(struct buf *error)
+{
+	const struct settings *s = &settings;
+	bool has_role = s->web_identity_token_file || s->container_full_uri ||
+	    s->container_relative_uri || s->s3_instance_role;
+	const struct {
+		bool is_broken;
+		const void *field;
+		const char *complaint;
+	} rules[] = {
+		{ s->disk_target_percent >= s->disk_high_watermark_percent, &s->disk_target_percent,
+		    "must be below DISK_HIGH_WATERMARK_PERCENT" },
+		{ s->s3_xcode_cache_bucket && !s->s3_bucket, &s->s3_xcode_cache_bucket,
+		    "needs S3_BUCKET" },
+		{ s->key_value_shared && !s->s3_bucket, &s->key_value_shared, "needs S3_BUCKET" },
+		{ s->s3_bucket && !s->s3_endpoint && !s->s3_host, &s->s3_bucket,
+		    "needs S3_ENDPOINT or S3_HOST" },
+		{ s->s3_bucket && s->s3_access_key_id && !s->s3_secret_access_key,
+		    &s->s3_access_key_id, "needs S3_SECRET_ACCESS_KEY" },
+		{ s->s3_bucket && !s->s3_access_key_id && !has_role, &s->s3_bucket,
+		    "needs S3_ACCESS_KEY_ID and S3_SECRET_ACCESS_KEY, or a role (S3_INSTANCE_ROLE=true on EC2)" },
+		{ s->s3_bucket && s->web_identity_token_file && !s->role_arn,
+		    &s->web_identity_token_file, "needs AWS_ROLE_ARN" },
+		{ s->oauth_client_id && (!s->oauth_client_secret || !s->server_url),
+		    &s->oauth_client_id, "needs OAUTH_CLIENT_SECRET and SERVER_URL" },
+		{ s->oauth_client_secret && !s->oauth_client_id, &s->oauth_client_secret,
+		    "needs OAUTH_CLIENT_ID" },
+	};
+
+	for (size_t i = 0; i < COUNT(rules); i++) {
+		if (rules[i].is_broken) {
+			blame(error, rules[i].field);
+			buf_printf(error, " %s", rules[i].complaint);
+			return false;
+		}
+	}
+	return true;
+}
+
+static bool
+read_file(const char *path, struct buf *error)
+{
+	struct buf text = { 0 };
+
+	loaded_path = path != NULL ? path : INSTALLED_FILE;
+	if (file_load(&text, AT_FDCWD, loaded_path, 4 * MiB)) {
+		if (!envfile_parse(&file, text.data, text.size))
+			buf_printf(error, "%s:%d: %s", loaded_path, file.fault_line, file.fault);
+	} else if (path == NULL && errno == ENOENT) {
+		loaded_path = NULL;
+	} else {
+		buf_printf(error, "cannot read %s: %s", loaded_path, strerror(errno));
+	}
+	buf_free(&text);
+	return error->size == 0;
+}
+
+static void
+forget(void)
+{
+	for (size_t row = 0; texts != NULL && row < setting_count; row++)
+		buf_free(&texts[row]);
+	free(texts);
+	free(sources);
+	envfile_free(&file);
+	settings = (struct settings){ 0 };
+}
+
+bool
+settings_load(const char *path, struct buf *error, struct buf *notice)
+{
+	forget();
+	sources = xcalloc(setting_count, sizeof(*sources));
+	texts = xcalloc(setting_count, sizeof(*texts));
+	if (!read_file(path, error) || !check_names(error, notice))
+		return false;
+	for (size_t row = 0; row < setting_count; row++)
+		if (!load_row(row, error))
+			return false;
+	return check_together(error);
+}

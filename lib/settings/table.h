@@ -1,0 +1,43 @@
+/* The one table that defines every setting, and the reading of a value by its type. */
+#ifndef LARDER_SETTINGS_TABLE_H
+#define LARDER_SETTINGS_TABLE_H
+
+#include "settings/settings.h"
+
+enum setting_type {
+	SETTING_TEXT,
+	SETTING_SECRET, /* never shown; may be read from NAME_FILE */
+	SETTING_PEM,    /* the text or a path; may be read from NAME_FILE */
+	SETTING_WORD,
+	SETTING_HOST,
+	SETTING_URL,
+	SETTING_URL_PATH,
+	SETTING_FLAG,
+	SETTING_NUMBER,
+	SETTING_SIZE,
+	SETTING_DURATION,
+	SETTING_PERCENT,
+	SETTING_CHOICE,
+};
+
+struct setting {
+	const char *name;
+	enum setting_type type;
+	void *field;
+	const char *preset;
+	const char *least, *most; /* written as a user would */
+	const char *choices;      /* separated by ", " in the order of their numbers */
+	const char *alias;        /* read if `name` is not set */
+};
+
+extern const struct setting setting_table[];
+extern const size_t setting_count;
+
+/* Settings of a Tuist cache node that mean nothing here. */
+bool setting_is_foreign(const char *name);
+
+/* Stores `text`, which it may change and keep, in the setting's field. On false, fills `allowed`.
+ */
+bool setting_assign(const struct setting *setting, char *text, struct buf *allowed);
+
+#endif
