@@ -1,0 +1,21 @@
+/*
+ * The keys that S3 requests are signed with: static ones, or those of a role, which are renewed
+ * before they expire. No role is looked up unless a setting names it.
+ */
+#ifndef LARDER_CREDENTIALS_H
+#define LARDER_CREDENTIALS_H
+
+#include "base/buf.h"
+
+struct credentials {
+	struct buf key_id, secret, session_token;
+};
+
+/* Fills a zeroed `copy`, which the caller frees whatever the outcome. */
+bool credentials_get(struct credentials *copy);
+void credentials_free(struct credentials *credentials);
+
+/* S3 has refused them: renew a role's keys soon, whatever their expiry says. */
+void credentials_doubt(void);
+
+#endif
