@@ -1,0 +1,275 @@
+#include "store/artifact.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/thread.h"
+#include "log.h"
+#include "store/queue.h"
+#include "store/space.h"
+#include "store/touch.h"
+#include "store/tree.h"
+
+/* Passes bytes on, but keeps the last back until the sum of them all is known to be right. */
+struct checked_sink {
+	const struct seal *seal;
+	struct hasher *hasher; /* NULL if there is nothing to check, or no longer */
+	int64_t left;
+	sink_fn *sink;
+	void *arg;
+	enum result fault;
+};
+
+static bool
+check_and_pass(void *arg, const void *data, size_t size)
+{
+	struct checked_sink *check = arg;
+
+	check->left -= (int64_t)size;
+	if (check->left < 0)
+		check->fault = R_MISMATCH;
+	if (check->hasher != NULL)
+		hasher_add(check->hasher, data, size);
+	if (check->hasher != NULL && check->left == 0) {
+		if (!sha256_equal(hasher_end(check->hasher), check->seal->sum))
+			check->fault = R_MISMATCH;
+		check->hasher = NULL;
+	}
+	if (check->fault == R_DONE && !check->sink(check->arg, data, size))
+		check->fault = R_CUT;
+	return check->fault == R_DONE;
+}
+
+/* Removes the file, if it is still the one that is open. */
+static void
+discard(const struct artifact *artifact)
+{
+	const struct key *key = artifact->key;
+	struct stat held, named;
+
+	log_error("%s is damaged; removing it", key->path);
+	metrics_count(COUNT_ERROR_DAMAGED);
+
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+	if (db_ok(db) && fstat(artifact->fd, &held) == 0 && tree_has_file(key, &named) &&
+	    held.st_ino == named.st_ino) {
+		if (unlinkat(tree_dir(), key->path, 0) == -1)
+			db_fail(db, tree_fault("remove", key->path));
+		index_drop_file(db, key);
+		space_recount(db);
+	}
+	db_end(db);
+}
+
+static enum result
+read_fault(const struct artifact *artifact)
+{
+	return errno == ENODATA ? R_MISMATCH : tree_fault("read", artifact->key->path);
+}
+
+static enum result
+check_sum(struct artifact *artifact)
+{
+	struct seal *seal = &artifact->seal;
+	struct sha256 sum;
+
+	if (artifact->body != NULL) {
+		sum = sha256_of(artifact->body, (size_t)seal->size);
+	} else {
+		thread_will_wait();
+		if (!sha256_of_file(&sum, artifact->fd, 0, seal->size))
+			return read_fault(artifact);
+	}
+	if (seal->has_sum && !sha256_equal(sum, seal->sum))
+		return R_MISMATCH;
+	seal->sum = sum;
+	seal->has_sum = true;
+	return R_DONE;
+}
+
+/*
+ * A file has no seal if another program stored it, if it was copied without its attributes, or
+ * where the file system has none. Its row then stands in.
+ */
+static enum result
+borrow_seal(struct artifact *artifact)
+{
+	struct index_entry entry;
+	enum result result = index_look_up(artifact->key, &entry);
+
+	if (entry.on_disk &&
+	    (entry.seal.has_sum || entry.seal.written_ns != artifact->seal.written_ns))
+		artifact->seal = entry.seal;
+	return result;
+}
+
+static enum result
+examine(struct artifact *artifact, const struct key *key)
+{
+	struct seal *seal = &artifact->seal;
+	struct stat file;
+
+	artifact->key = key;
+	artifact->tier = TIER_DISK;
+	artifact->body = NULL;
+	enum result result = tree_open_file(key, &artifact->fd, &file);
+	if (result == R_DONE && !seal_read(seal, artifact->fd, &file))
+		result = borrow_seal(artifact);
+	if (result != R_DONE)
+		return result;
+	if (seal->size != file.st_size)
+		return R_MISMATCH;
+
+	if (seal->size <= ARTIFACT_SMALL) {
+		artifact->body = xmalloc((size_t)seal->size);
+		if (!file_read(artifact->fd, artifact->body, (size_t)seal->size, 0))
+			return read_fault(artifact);
+		return seal->has_sum ? check_sum(artifact) : R_DONE;
+	}
+
+	/* Only touched or copied, it turns out: with its time put back, it is not hashed again. */
+	if (!seal_fits(seal, &file) && seal->has_sum && (result = check_sum(artifact)) == R_DONE)
+		file_set_mtime(artifact->fd, seal->written_ns);
+	return result;
+}
+
+enum result
+artifact_open(struct artifact *artifact, const struct key *key)
+{
+	enum result result = examine(artifact, key);
+
+	/* A borrowed seal is one version behind while an overwrite commits. Wait that out. */
+	if (result == R_MISMATCH) {
+		artifact_close(artifact);
+		db_end(db_write(DB_METADATA, DB_LAZY));
+		result = examine(artifact, key);
+	}
+	if (result == R_MISMATCH) {
+		discard(artifact);
+		result = R_MISSING;
+	}
+	if (result != R_DONE)
+		artifact_close(artifact);
+	return result;
+}
+
+enum result
+artifact_find(struct artifact *artifact, const struct key *key)
+{
+	enum result result = artifact_open(artifact, key);
+
+	if (result != R_DONE && s3_is_configured()) {
+		struct remote_query query = { key };
+
+		remote_find(&query, 1);
+		if (query.result == R_DONE) {
+			artifact->tier = TIER_S3;
+			artifact->seal = query.seal;
+			artifact->remote = query.object;
+			queue_wish(key);
+			return R_DONE;
+		}
+		if (query.known.on_disk && result == R_MISSING)
+			result = artifact_open(artifact, key); /* it was stored just now */
+	}
+	if (result == R_DONE)
+		touch(key);
+	return result;
+}
+
+enum result
+artifact_read(struct artifact *artifact, int64_t offset, int64_t size, sink_fn *sink, void *arg)
+{
+	const struct seal *seal = &artifact->seal;
+	struct checked_sink check = { seal, NULL, size, sink, arg };
+	enum result result = R_DONE;
+
+	if (size == 0)
+		return R_DONE;
+	if (artifact->body != NULL)
+		return sink(arg, (char *)artifact->body + offset, (size_t)size) ? R_DONE : R_CUT;
+
+	thread_will_wait();
+	if (size == seal->size && seal->has_sum)
+		check.hasher = hasher_begin();
+	if (artifact->tier == TIER_S3)
+		result = remote_read(artifact->key, &artifact->remote, offset,
+		    size < seal->size ? size : -1, check_and_pass, &check);
+	else if (!file_pour(artifact->fd, offset, size, check_and_pass, &check) &&
+	    check.fault == R_DONE)
+		result = read_fault(artifact);
+	if (check.hasher != NULL)
+		hasher_end(check.hasher);
+
+	if (check.fault != R_DONE || (result == R_DONE && check.left > 0))
+		result = check.fault == R_CUT ? R_CUT : R_MISMATCH;
+	if (result == R_MISMATCH && artifact->tier == TIER_DISK)
+		discard(artifact);
+	else if (result == R_MISMATCH)
+		log_error("S3 gave other bytes for %s than were stored", artifact->key->path);
+	return result;
+}
+
+enum result
+artifact_verify(struct artifact *artifact)
+{
+	enum result result =
+	    artifact->body != NULL && artifact->seal.has_sum ? R_DONE : check_sum(artifact);
+
+	if (result == R_MISMATCH)
+		discard(artifact);
+	return result == R_MISMATCH ? R_MISSING : result;
+}
+
+enum result
+artifact_inspect(const struct key *key)
+{
+	struct artifact artifact;
+	enum result result = examine(&artifact, key);
+
+	if (result == R_DONE && artifact.body == NULL)
+		result = check_sum(&artifact);
+	artifact_close(&artifact);
+	return result;
+}
+
+void
+artifact_close(struct artifact *artifact)
+{
+	file_close(artifact->fd);
+	free(artifact->body);
+	artifact->fd = -1;
+	artifact->body = NULL;
+}
+
+enum result
+artifact_load(struct buf *to, const struct key *key, int64_t limit, enum tier *tier)
+{
+	struct artifact artifact;
+	enum result result = artifact_find(&artifact, key);
+
+	if (result == R_DONE && artifact.seal.size > limit)
+		result = R_TOO_LARGE;
+	if (result == R_DONE)
+		result = artifact_read(&artifact, 0, artifact.seal.size, buf_sink, to);
+	if (tier != NULL)
+		*tier = artifact.tier;
+	artifact_close(&artifact);
+	return result;
+}
+
+enum result
+artifact_delete(const struct key *key)
+{
+	struct db *db = db_write(DB_METADATA, DB_DURABLE);
+
+	index_outdate(db, key);
+	if (db_ok(db) &&
+	    (unlinkat(tree_dir(), key->path, 0) == 0 ? !tree_sync_parents(key->path, 0)
+	                                             : errno != ENOENT))
+		db_fail(db, tree_fault("remove", key->path));
+	space_recount(db);
+	return db_end(db);
+}

@@ -1,0 +1,40 @@
+/*
+ * Uploads in parts. A session is a row, and its parts are files, so any process can take the next
+ * step. It belongs to the project that started it: to any other it is R_MISSING, as it is once it
+ * has been completed or has been idle too long.
+ */
+#ifndef LARDER_MULTIPART_H
+#define LARDER_MULTIPART_H
+
+#include "base/digest.h"
+#include "store/key.h"
+#include "store/temp.h"
+
+#define PART_SIZE_MAX (10 * MiB)
+#define PART_NUMBER_MAX 10000
+
+struct session_id {
+	char text[sizeof("01234567-89ab-cdef-0123-456789abcdef")];
+};
+
+/* R_TOO_MANY if the project has MULTIPART_MAX_SESSIONS open. */
+enum result multipart_start(struct session_id *id, const struct key *key);
+
+/* Is the session open? For refusing a part before its bytes are read. */
+enum result multipart_find(const struct project *project, const char *id);
+
+/* Takes over a closed temporary file, in place of an earlier part of that number. */
+enum result multipart_add(
+    const struct project *project, const char *id, int64_t number, struct temp *part);
+
+/*
+ * Joins parts 1 to `count` and publishes them; R_CUT unless those are just the parts received. The
+ * session ends if that works, or if the sum is not the `declared` one.
+ */
+enum result multipart_complete(
+    const struct project *project, const char *id, int64_t count, const struct sha256 *declared);
+
+/* Ends the expired sessions, and removes parts that belong to none. Adds to `*removed`. */
+enum result multipart_sweep(int64_t *removed);
+
+#endif

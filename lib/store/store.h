@@ -1,0 +1,19 @@
+/* Bringing the store up in a process, and keeping it in order while that runs. */
+#ifndef LARDER_STORE_H
+#define LARDER_STORE_H
+
+#include "base/base.h"
+
+/* Opens DATA_DIR, STORAGE_DIR, the databases and the shared memory, or exits. */
+void store_open(void);
+
+/* Writes out what is buffered, and closes the databases. They open again when next used. */
+void store_close(void);
+
+/* A few times a second: writes out what has been buffered for long enough. Never waits long. */
+void store_tend(void);
+
+/* NULL if all is well; otherwise what is unusable. */
+const char *store_fault(void);
+
+#endif

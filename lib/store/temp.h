@@ -1,0 +1,44 @@
+/*
+ * A temporary file in the store. It ends in temp_free, which removes it unless it has been moved
+ * away. Its bytes count against the disk's limit from when they are announced.
+ *
+ * Each process that writes holds one of a fixed set of numbered locks, and puts that number in its
+ * files' names. So what a killed process left behind is known at once, and not only by its age.
+ */
+#ifndef LARDER_TEMP_H
+#define LARDER_TEMP_H
+
+#include "base/base.h"
+#include "result.h"
+
+struct temp {
+	char path[48]; /* empty if there is no file */
+	int fd;
+	int64_t size, reserved;
+};
+
+void temp_start(void);
+
+/* Sets `temp` up for temp_free whatever the outcome. */
+enum result temp_create(struct temp *temp);
+
+/* Makes room for the file to grow to `size`. */
+enum result temp_reserve(struct temp *temp, int64_t size);
+
+/* Counts `size` as reserved without making room: what it is copied from is about to go. */
+void temp_take_over(struct temp *temp, int64_t size);
+
+enum result temp_append(struct temp *temp, const void *data, size_t size);
+enum result temp_close(struct temp *temp);
+
+/* With the write lock held: tree_move. */
+int temp_move(struct temp *temp, const char *to);
+void temp_free(struct temp *temp);
+
+/* Bytes reserved by all processes. */
+int64_t temp_bytes(void);
+
+/* Removes what dead processes left, and strays older than the safety window. Returns how many. */
+int64_t temp_sweep(void);
+
+#endif

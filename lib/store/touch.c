@@ -1,0 +1,109 @@
+#include "store/touch.h"
+
+#include "metrics.h"
+#include "node.h"
+
+#define SLOT_BITS 16
+#define SLOTS (1 << SLOT_BITS)
+#define PROBES 32
+#define FLUSH_EVERY (10 * SECONDS)
+#define ROWS_PER_STEP 512
+
+/*
+ * A hash table without locks, so that a key that is hit again costs no second write. Slots are
+ * chosen by the top bits of the id: a flush then passes through the database in its own order.
+ */
+static struct touches {
+	metric count, flushed_at;
+	struct {
+		metric id, at;
+	} slots[SLOTS];
+} * tables;
+
+void
+touch_start(void)
+{
+	tables = region_map("touches", DB_COUNT * sizeof(*tables), 1, NULL);
+}
+
+void
+touch(const struct key *key)
+{
+	struct touches *table = &tables[key_is_entry(key) ? DB_KEY_VALUE : DB_METADATA];
+
+	for (int64_t probe = 0; probe < PROBES; probe++) {
+		int64_t slot = ((key->id >> (63 - SLOT_BITS)) + probe) % SLOTS;
+		int64_t holder = table->slots[slot].id;
+
+		if (holder == 0 &&
+		    atomic_compare_exchange_strong(&table->slots[slot].id, &holder, key->id))
+			metric_add(&table->count, 1);
+		else if (holder != key->id)
+			continue;
+		atomic_store_explicit(&table->slots[slot].at, clock_wall(), memory_order_relaxed);
+		return;
+	}
+	metrics_count(COUNT_TOUCHES_DROPPED);
+}
+
+static void
+write_time(struct db *db, enum db_name name, int64_t id, int64_t at)
+{
+	if (name == DB_METADATA)
+		db_run(db, "UPDATE cache_artifacts SET accessed_at = ?2 WHERE id = ?1 AND on_disk",
+		    INT(id), INT(at));
+	else
+		db_run(db, "UPDATE key_value_entries SET accessed_at = ?2 WHERE key_id = ?1",
+		    INT(id), INT(at));
+}
+
+static size_t
+next_taken(struct touches *table, size_t slot)
+{
+	while (slot < SLOTS && table->slots[slot].id == 0)
+		slot++;
+	return slot;
+}
+
+enum result
+touch_flush(enum db_name name, enum db_mode mode)
+{
+	struct touches *table = &tables[name];
+	enum result result = R_DONE;
+
+	table->flushed_at = clock_steady();
+	if (atomic_exchange(&table->count, 0) == 0)
+		return R_DONE;
+	for (size_t slot = next_taken(table, 0); slot < SLOTS && result == R_DONE; db_give_way()) {
+		struct db *db = db_write(name, mode);
+
+		for (int rows = 0; rows < ROWS_PER_STEP && slot < SLOTS && db_ok(db); rows++) {
+			int64_t at = atomic_exchange(&table->slots[slot].at, 0);
+
+			/* No time yet means that the hit is going on right now. */
+			write_time(db, name, atomic_exchange(&table->slots[slot].id, 0),
+			    at != 0 ? at : clock_wall());
+			slot = next_taken(table, slot + 1);
+		}
+		result = db_end(db);
+	}
+	if (result != R_DONE)
+		metric_add(&table->count, SLOTS);
+	return result;
+}
+
+void
+touch_tend(void)
+{
+	for (enum db_name name = 0; name < DB_COUNT; name++) {
+		int64_t count = tables[name].count, age = clock_steady() - tables[name].flushed_at;
+
+		if (count == 0 || (count < SLOTS / 2 && age >= 0 && age < FLUSH_EVERY))
+			continue;
+
+		int lock = lock_take("touches", LOCK_IF_FREE);
+		if (lock != -1)
+			touch_flush(name, DB_OPTIONAL);
+		lock_release(lock);
+	}
+}

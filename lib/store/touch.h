@@ -1,0 +1,21 @@
+/*
+ * Access times. A hit notes its time in shared memory and goes on; they are written to the
+ * database in batches, and whatever evicts writes them first.
+ */
+#ifndef LARDER_TOUCH_H
+#define LARDER_TOUCH_H
+
+#include "store/db.h"
+#include "store/key.h"
+
+void touch_start(void);
+
+/* Never waits. With the buffer full, as after a long lock on the database, it is dropped. */
+void touch(const struct key *key);
+
+enum result touch_flush(enum db_name name, enum db_mode mode);
+
+/* Flushes what is old or plentiful, unless another process is at it. */
+void touch_tend(void);
+
+#endif
