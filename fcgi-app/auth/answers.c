@@ -1,0 +1,220 @@
+#include "auth/answers.h"
+
+#include <string.h>
+
+#include "metrics.h"
+#include "node.h"
+#include "settings/settings.h"
+
+#define WAYS 8
+#define GRANT_SETS 1024
+#define REFUSAL_SETS 256
+#define TURNS 16
+
+/* Questions about subjects with no earlier grant: a burst, then one every so often. */
+#define STRANGERS_BURST 256
+#define STRANGER_EVERY 25
+
+/* Times are on the steady clock, but for `expires_at`. A slot is empty while `verdict` is 0. */
+struct answer {
+	_Atomic int32_t verdict;
+	int32_t action;
+	unsigned char subject[24];
+	int64_t credential, confirmed_at, fresh_until, expires_at;
+};
+
+static struct answers {
+	pthread_mutex_t mutex;
+	struct answer grants[GRANT_SETS][WAYS], refusals[REFUSAL_SETS][WAYS];
+	struct {
+		struct sha256 subject;
+		int64_t until;
+		bool is_stranger;
+	} turns[TURNS];
+	int64_t strangers_paid_until; /* a leaky bucket, as the time at which it will be empty */
+} * shared;
+
+static void
+reset(void *region)
+{
+	memset(region, 0, sizeof(struct answers));
+	region_mutex_init(&((struct answers *)region)->mutex);
+}
+
+void
+answers_start(void)
+{
+	shared = region_map("answers", sizeof(*shared), 1, reset);
+}
+
+static struct answer *
+set_for(const struct subject *subject, enum action action, bool is_grant)
+{
+	size_t index = ((size_t)subject->hash.bytes[30] << 8 | subject->hash.bytes[31]) + action;
+
+	return is_grant ? shared->grants[index % GRANT_SETS]
+	                : shared->refusals[index % REFUSAL_SETS];
+}
+
+static struct answer *
+find(const struct subject *subject, enum action action, bool is_grant)
+{
+	struct answer *set = set_for(subject, action, is_grant);
+
+	for (struct answer *answer = set; answer < set + WAYS; answer++)
+		if (answer->verdict != VERDICT_NONE && answer->action == (int32_t)action &&
+		    memcmp(answer->subject, subject->hash.bytes, sizeof(answer->subject)) == 0)
+			return answer;
+	return NULL;
+}
+
+static void
+forget(struct answer *answer)
+{
+	if (answer != NULL)
+		answer->verdict = VERDICT_NONE;
+}
+
+/* The verdict is written last, so a process that is killed here leaves an empty slot. */
+static void
+store(const struct subject *subject, enum action action, enum verdict verdict, int64_t life,
+    int64_t expires_at)
+{
+	struct answer *set = set_for(subject, action, verdict == VERDICT_ALLOWED), *slot = set;
+
+	forget(find(subject, action, true));
+	forget(find(subject, action, false));
+	for (struct answer *other = set; other < set + WAYS && slot->verdict != VERDICT_NONE;
+	     other++)
+		if (other->verdict == VERDICT_NONE || other->confirmed_at < slot->confirmed_at)
+			slot = other;
+
+	forget(slot);
+	slot->action = (int32_t)action;
+	memcpy(slot->subject, subject->hash.bytes, sizeof(slot->subject));
+	slot->credential = subject->credential;
+	slot->confirmed_at = clock_steady();
+	slot->fresh_until = slot->confirmed_at + life;
+	slot->expires_at = expires_at;
+	slot->verdict = (int32_t)verdict;
+}
+
+static bool
+has_expired(const struct answer *answer)
+{
+	return answer->expires_at != INT64_MAX && clock_wall() >= answer->expires_at;
+}
+
+enum verdict
+answers_recall(const struct subject *subject, enum action action)
+{
+	enum verdict verdict = VERDICT_NONE;
+
+	region_lock(&shared->mutex);
+	const struct answer *answer = find(subject, action, true) ?: find(subject, action, false);
+	if (answer != NULL && clock_steady() < answer->fresh_until && !has_expired(answer))
+		verdict = (enum verdict)answer->verdict;
+	region_unlock(&shared->mutex);
+	return verdict;
+}
+
+static void
+void_credential(int64_t credential)
+{
+	for (size_t set = 0; set < GRANT_SETS; set++)
+		for (size_t way = 0; way < WAYS; way++)
+			if (shared->grants[set][way].credential == credential)
+				forget(&shared->grants[set][way]);
+}
+
+/* Lets the last grant stand a little longer, if it is within the grace. */
+static bool
+extend(struct answer *grant)
+{
+	if (grant == NULL || has_expired(grant) ||
+	    clock_steady() >= grant->confirmed_at + settings.auth_outage_grace)
+		return false;
+	grant->fresh_until = max64(grant->fresh_until,
+	    min64(clock_steady() + settings.auth_failure_ttl,
+	        grant->confirmed_at + settings.auth_outage_grace));
+	return true;
+}
+
+enum verdict
+answers_remember(const struct subject *subject, struct verdicts verdicts, enum action action,
+    int64_t life, int64_t expires_at)
+{
+	enum verdict outcome = verdicts.of[action];
+
+	region_lock(&shared->mutex);
+	if (outcome == VERDICT_UNKNOWN)
+		void_credential(subject->credential);
+	if (outcome == VERDICT_OUTAGE && extend(find(subject, action, true))) {
+		outcome = VERDICT_ALLOWED;
+		metrics_count(COUNT_AUTH_GRACE);
+	} else if (outcome == VERDICT_OUTAGE) {
+		store(subject, action, outcome, settings.auth_failure_ttl, INT64_MAX);
+	} else if (outcome != VERDICT_THROTTLED) {
+		for (enum action each = 0; each < ACTION_COUNT; each++)
+			if (verdicts.of[each] == VERDICT_ALLOWED)
+				store(subject, each, VERDICT_ALLOWED, life, expires_at);
+			else
+				store(subject, each, verdicts.of[each], settings.auth_failure_ttl,
+				    INT64_MAX);
+	}
+	region_unlock(&shared->mutex);
+	return outcome;
+}
+
+static bool
+admit_stranger(int64_t now)
+{
+	int64_t paid_until = max64(shared->strangers_paid_until, now) + STRANGER_EVERY;
+
+	if (paid_until > now + (int64_t)STRANGERS_BURST * STRANGER_EVERY)
+		return false;
+	shared->strangers_paid_until = paid_until;
+	return true;
+}
+
+enum turn
+answers_take_turn(const struct subject *subject, int64_t time_needed)
+{
+	int64_t now = clock_steady();
+	size_t vacant = TURNS, at = 0;
+	enum turn turn = TURN_LATER;
+
+	region_lock(&shared->mutex);
+	for (; at < TURNS &&
+	     !(shared->turns[at].until > now &&
+	         sha256_equal(shared->turns[at].subject, subject->hash));
+	     at++)
+		if (shared->turns[at].until <= now)
+			vacant = at;
+	if (at == TURNS && vacant < TURNS) {
+		bool is_stranger = find(subject, ACTION_READ, true) == NULL;
+
+		turn = !is_stranger || admit_stranger(now) ? TURN_TAKEN : TURN_DENIED;
+		shared->turns[vacant].subject = subject->hash;
+		shared->turns[vacant].until = turn == TURN_TAKEN ? now + time_needed : 0;
+		shared->turns[vacant].is_stranger = is_stranger;
+	}
+	region_unlock(&shared->mutex);
+	return turn;
+}
+
+/* A stranger who turns out to be welcome costs nothing. */
+void
+answers_end_turn(const struct subject *subject, bool was_allowed)
+{
+	region_lock(&shared->mutex);
+	for (size_t at = 0; at < TURNS; at++) {
+		if (shared->turns[at].until == 0 ||
+		    !sha256_equal(shared->turns[at].subject, subject->hash))
+			continue;
+		shared->turns[at].until = 0;
+		if (was_allowed && shared->turns[at].is_stranger)
+			shared->strangers_paid_until -= STRANGER_EVERY;
+	}
+	region_unlock(&shared->mutex);
+}

@@ -1,0 +1,249 @@
+#include "auth/auth.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "auth/answers.h"
+#include "auth/credential.h"
+#include "auth/jwt.h"
+#include "auth/tuist.h"
+#include "base/text.h"
+#include "base/thread.h"
+#include "log.h"
+#include "reply.h"
+#include "settings/settings.h"
+#include "tokens.h"
+
+/* larderctl's changes count at once; one made by hand in DATA_DIR/tokens, after this long. */
+#define LOCAL_TOKEN_LIFE (3 * SECONDS)
+
+#define TURN_TIME (2 * TUIST_CALL_TIMEOUT + SECONDS)
+#define TURN_POLL 5
+
+struct question {
+	struct request *req;
+	const char *token;
+	enum action action;
+	struct subject subject;
+};
+
+/* Stands for the settings that answers rest on: a pool with other ones shares no answer. */
+static int64_t settings_id;
+
+void
+auth_start(void)
+{
+	const char *const grounds[] = { settings.server_url, settings.server_auth_path,
+		settings.guardian_secret_key, settings.cache_token_public_key,
+		settings.oauth_client_id };
+	struct buf text = { 0 };
+
+	if (!jwt_start())
+		log_fatal("CACHE_TOKEN_PUBLIC_KEY must be one or more P-256 public keys in PEM");
+	for (size_t i = 0; i < COUNT(grounds); i++)
+		buf_printf(&text, "%s\n", grounds[i] != NULL ? grounds[i] : "");
+	settings_id = digest_id(text.data);
+	buf_free(&text);
+	tokens_start();
+	answers_start();
+}
+
+static bool
+is_local_token(const char *token)
+{
+	return text_after(token, TOKEN_PREFIX) != NULL;
+}
+
+static struct sha256
+hash_subject(const char *token, const struct project *project)
+{
+	int64_t era = is_local_token(token) ? tokens_epoch() : settings_id;
+	struct hasher *hasher = hasher_begin();
+
+	hasher_add(hasher, &era, sizeof(era));
+	hasher_add(hasher, project->name, strlen(project->name) + 1);
+	hasher_add(hasher, token, strlen(token));
+	return hasher_end(hasher);
+}
+
+/* A NULL project asks about all of them. */
+static struct verdicts
+judge_local_token(const char *secret, const struct project *project)
+{
+	struct token token;
+
+	metrics_count(COUNT_AUTH_TOKEN);
+	if (!token_find(&token, sha256_of(secret, strlen(secret)))) {
+		if (errno == ENOENT)
+			return verdicts_alike(VERDICT_UNKNOWN);
+		log_error("cannot read a token in %s: %s", settings.data_dir, strerror(errno));
+		return verdicts_alike(VERDICT_OUTAGE);
+	}
+	if (!token_covers(&token, project))
+		return verdicts_alike(VERDICT_FORBIDDEN);
+	return (struct verdicts){ { VERDICT_ALLOWED,
+	    token.may_write ? VERDICT_ALLOWED : VERDICT_FORBIDDEN } };
+}
+
+static enum verdict
+ask_server(const struct question *question, int64_t expires_at)
+{
+	/* Whoever had the turn before may have just answered. */
+	enum verdict verdict = answers_recall(&question->subject, question->action);
+
+	if (verdict == VERDICT_NONE) {
+		struct verdicts verdicts = tuist_ask(
+		    question->token, &question->req->project, question->req->tag, &expires_at);
+
+		metrics_count(COUNT_AUTH_SERVER);
+		verdict = answers_remember(&question->subject, verdicts, question->action,
+		    settings.auth_success_ttl, expires_at);
+	}
+	answers_end_turn(&question->subject, verdict == VERDICT_ALLOWED);
+	return verdict;
+}
+
+/* One call for many simultaneous requests: the others wait here for its answer. */
+static enum verdict
+wait_for_server(const struct question *question, int64_t expires_at)
+{
+	static metric waiting;
+	int64_t deadline = clock_steady() + TURN_TIME;
+	enum verdict verdict = VERDICT_NONE;
+	enum turn turn = TURN_LATER;
+
+	thread_will_wait();
+	bool may_wait = ++waiting <= settings.fcgi_threads / 2; /* the rest are for hits */
+	while (verdict == VERDICT_NONE && may_wait && clock_steady() < deadline &&
+	    (turn = answers_take_turn(&question->subject, TURN_TIME)) == TURN_LATER) {
+		clock_sleep(TURN_POLL);
+		verdict = answers_recall(&question->subject, question->action);
+	}
+	if (turn == TURN_TAKEN)
+		verdict = ask_server(question, expires_at);
+	waiting--;
+
+	if (verdict != VERDICT_NONE)
+		return verdict;
+	if (turn == TURN_LATER && may_wait)
+		return answers_remember(
+		    &question->subject, verdicts_alike(VERDICT_OUTAGE), question->action, 0, 0);
+	metrics_count(COUNT_AUTH_THROTTLED);
+	return VERDICT_THROTTLED;
+}
+
+static enum verdict
+judge(struct question *question)
+{
+	const struct project *project = &question->req->project;
+	struct subject *subject = &question->subject;
+
+	subject->credential = digest_id(question->token);
+
+	/* A local token never leaves this machine, whether or not it is still good. */
+	if (is_local_token(question->token)) {
+		struct verdicts verdicts = judge_local_token(question->token, project);
+
+		if (verdicts.of[ACTION_READ] == VERDICT_ALLOWED)
+			answers_remember(
+			    subject, verdicts, question->action, LOCAL_TOKEN_LIFE, INT64_MAX);
+		return verdicts.of[question->action];
+	}
+
+	struct jwt jwt = jwt_examine(question->token, project);
+	if (jwt.verdicts.of[question->action] != VERDICT_NONE) {
+		metrics_count(COUNT_AUTH_JWT);
+		return answers_remember(subject, jwt.verdicts, question->action,
+		    settings.auth_success_ttl, jwt.expires_at);
+	}
+	if (settings.server_url == NULL)
+		return jwt.is_verified ? VERDICT_FORBIDDEN : VERDICT_UNKNOWN;
+	return wait_for_server(question, jwt.expires_at);
+}
+
+static enum verdict
+decide(struct request *req, enum action action)
+{
+	struct buf storage = { 0 };
+	struct question question = { req,
+		credential_parse(request_param(req, "HTTP_AUTHORIZATION"), &storage), action };
+	enum verdict verdict = VERDICT_UNKNOWN;
+
+	if (question.token != NULL) {
+		question.subject.hash = hash_subject(question.token, &req->project);
+		if ((verdict = answers_recall(&question.subject, action)) != VERDICT_NONE)
+			metrics_count(COUNT_AUTH_CACHED);
+		else
+			verdict = judge(&question);
+	}
+	buf_free(&storage);
+	return verdict;
+}
+
+static bool
+enforce(struct request *req, enum verdict verdict, const char *if_forbidden)
+{
+	switch (verdict) {
+	case VERDICT_ALLOWED:
+		return true;
+	case VERDICT_UNKNOWN:
+		reply_error(req, 401,
+		    request_param(req, "HTTP_AUTHORIZATION") == NULL
+		        ? "Missing Authorization header"
+		        : "The token is invalid, expired or revoked");
+		break;
+	case VERDICT_UNPAID:
+		reply_error(req, 402, "The account needs a paid plan to use the cache");
+		break;
+	case VERDICT_FORBIDDEN:
+		reply_error(req, 403, if_forbidden);
+		break;
+	case VERDICT_THROTTLED:
+		reply_error(req, 429, "Too many tokens are being checked; try again");
+		break;
+	default:
+		reply_error(req, 503, "The token cannot be checked now; try again");
+	}
+	return false;
+}
+
+bool
+auth_require(struct request *req)
+{
+	return enforce(req, decide(req, req->is_write ? ACTION_WRITE : ACTION_READ),
+	    req->is_write ? "The token may not write to this project"
+	                  : "The token may not read this project");
+}
+
+bool
+auth_may_read(struct request *req)
+{
+	return req->project.name[0] != '\0' && decide(req, ACTION_READ) == VERDICT_ALLOWED;
+}
+
+bool
+auth_require_admin(struct request *req)
+{
+	struct buf storage = { 0 };
+	const char *token = credential_parse(request_param(req, "HTTP_AUTHORIZATION"), &storage);
+	enum verdict verdict = token != NULL && is_local_token(token)
+	    ? judge_local_token(token, NULL).of[ACTION_WRITE]
+	    : VERDICT_UNKNOWN;
+
+	buf_free(&storage);
+	return enforce(req, verdict, "This needs a local token with full access");
+}
+
+bool
+auth_is_local(const struct request *req)
+{
+	const char *address = request_param(req, "REMOTE_ADDR") ?: "";
+
+	/* Caddy names the client itself as the one it forwards for. */
+	const char *forwarded = request_param(req, "HTTP_X_FORWARDED_FOR");
+	if ((forwarded != NULL && !text_equal(forwarded, address)) ||
+	    request_param(req, "HTTP_FORWARDED") != NULL)
+		return false;
+	address = text_after(address, "::ffff:") ?: address;
+	return text_after(address, "127.") != NULL || text_equal(address, "::1");
+}

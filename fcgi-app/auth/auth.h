@@ -1,0 +1,25 @@
+/*
+ * Who may do what. A credential is tried as a local token, then as a JWT, then at the Tuist server:
+ * by introspection if that is configured, and by its list of projects.
+ */
+#ifndef LARDER_AUTH_H
+#define LARDER_AUTH_H
+
+#include "request.h"
+
+/* Exits if a key in the settings is unusable. */
+void auth_start(void);
+
+/* May the request read, or write if it is one, its project? If not, it has been refused. */
+bool auth_require(struct request *req);
+
+/* For a protocol that has a gentler way than an error to turn a reader's write down. */
+bool auth_may_read(struct request *req);
+
+/* Likewise, for a local token that may write to every project. */
+bool auth_require_admin(struct request *req);
+
+/* Does it come from this machine, and not through a proxy on it? */
+bool auth_is_local(const struct request *req);
+
+#endif

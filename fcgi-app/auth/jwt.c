@@ -1,0 +1,178 @@
+#include "auth/jwt.h"
+
+#include <string.h>
+
+#include <openssl/ec.h>
+#include <openssl/err.h>
+#include <openssl/evp.h>
+#include <openssl/hmac.h>
+#include <openssl/pem.h>
+
+#include "base/clock.h"
+#include "base/text.h"
+#include "settings/settings.h"
+
+#define KEYS_MAX 16
+#define P256_SIZE 32
+#define ISSUER "tuist"
+
+/* The issuer's clock may be a little ahead of ours. */
+#define NOT_BEFORE_LEEWAY (60 * SECONDS)
+
+static EVP_PKEY *keys[KEYS_MAX];
+static size_t key_count;
+
+static bool
+is_p256(EVP_PKEY *key)
+{
+	char curve[32];
+
+	return key != NULL && EVP_PKEY_get_group_name(key, curve, sizeof(curve), NULL) &&
+	    text_equal(curve, SN_X9_62_prime256v1);
+}
+
+bool
+jwt_start(void)
+{
+	while (key_count > 0)
+		EVP_PKEY_free(keys[--key_count]);
+	for (const char *pem = settings.cache_token_public_key;
+	     pem != NULL && (pem = strstr(pem, "-----BEGIN ")) != NULL; pem++) {
+		if (key_count == KEYS_MAX || text_after(pem, "-----BEGIN PUBLIC KEY-----") == NULL)
+			return false;
+
+		BIO *text = xcheck(BIO_new_mem_buf(pem, -1));
+		keys[key_count++] = PEM_read_bio_PUBKEY(text, NULL, NULL, NULL);
+		BIO_free(text);
+		if (!is_p256(keys[key_count - 1]))
+			return false;
+	}
+	return true;
+}
+
+static bool
+verify_hs512(const char *text, size_t size, const struct buf *signature)
+{
+	const char *secret = settings.guardian_secret_key;
+	unsigned char mac[EVP_MAX_MD_SIZE];
+	unsigned mac_size;
+
+	return secret != NULL &&
+	    HMAC(EVP_sha512(), secret, (int)strlen(secret), (const unsigned char *)text, size, mac,
+	        &mac_size) != NULL &&
+	    signature->size == mac_size && CRYPTO_memcmp(mac, signature->data, mac_size) == 0;
+}
+
+/* A JWT holds the two numbers side by side; OpenSSL wants them in DER. */
+static bool
+verify_es256(const char *text, size_t size, const struct buf *signature)
+{
+	const unsigned char *raw = (const unsigned char *)signature->data;
+	unsigned char *der = NULL;
+	bool is_verified = false;
+
+	if (signature->size != 2 * (size_t)P256_SIZE)
+		return false;
+
+	ECDSA_SIG *numbers = xcheck(ECDSA_SIG_new());
+	ECDSA_SIG_set0(numbers, xcheck(BN_bin2bn(raw, P256_SIZE, NULL)),
+	    xcheck(BN_bin2bn(raw + P256_SIZE, P256_SIZE, NULL)));
+	int der_size = i2d_ECDSA_SIG(numbers, &der);
+	for (size_t i = 0; i < key_count && der_size > 0 && !is_verified; i++) {
+		EVP_MD_CTX *context = xcheck(EVP_MD_CTX_new());
+
+		is_verified =
+		    EVP_DigestVerifyInit(context, NULL, EVP_sha256(), NULL, keys[i]) == 1 &&
+		    EVP_DigestVerify(
+		        context, der, (size_t)der_size, (const unsigned char *)text, size) == 1;
+		EVP_MD_CTX_free(context);
+	}
+	OPENSSL_free(der);
+	ECDSA_SIG_free(numbers);
+	ERR_clear_error();
+	return is_verified;
+}
+
+static json_object *
+decode_object(const char *start, const char *end)
+{
+	struct buf text = { 0 };
+	json_object *object = base64_decode(&text, start, (size_t)(end - start))
+	    ? json_parse(text.data, text.size)
+	    : NULL;
+
+	buf_free(&text);
+	return object;
+}
+
+/* A claim in seconds. One that is no number gives `if_malformed`, which never lets a token in. */
+static int64_t
+time_claim(json_object *claims, const char *name, int64_t if_absent, int64_t if_malformed)
+{
+	json_object *claim;
+
+	if (!json_object_object_get_ex(claims, name, &claim))
+		return if_absent;
+
+	double seconds = json_object_get_double(claim);
+	if ((!json_object_is_type(claim, json_type_int) &&
+	        !json_object_is_type(claim, json_type_double)) ||
+	    !(seconds >= 0))
+		return if_malformed;
+	return seconds < 1e15 ? (int64_t)(seconds * 1000) : INT64_MAX;
+}
+
+static bool
+is_signed(const char *token, const char *last_dot, json_object *header, json_object *claims)
+{
+	const char *algorithm = json_member_text(header, "alg");
+	size_t size = (size_t)(last_dot - token);
+	struct buf signature = { 0 };
+
+	bool is_good = !json_object_object_get_ex(header, "crit", NULL) &&
+	    base64_decode(&signature, last_dot + 1, strlen(last_dot + 1)) &&
+	    (text_equal(algorithm, "HS512") ? verify_hs512(token, size, &signature)
+	                                    : text_equal(algorithm, "ES256") &&
+	                text_equal(json_member_text(claims, "iss"), ISSUER) &&
+	                verify_es256(token, size, &signature));
+	buf_free(&signature);
+	return is_good;
+}
+
+static struct verdicts
+judge(json_object *claims, const struct project *project)
+{
+	json_object *grants = json_member(claims, "cache_grants", json_type_object);
+
+	/* The server refuses a cache token as a credential, so there is no use in asking it. */
+	enum verdict otherwise =
+	    text_equal(json_member_text(claims, "typ"), "cache") ? VERDICT_FORBIDDEN : VERDICT_NONE;
+
+	if (grants == NULL &&
+	    verdict_is_listed(json_member(claims, "projects", json_type_array), project))
+		return verdicts_alike(VERDICT_ALLOWED);
+	return verdicts_from_grants(grants, project,
+	    verdict_is_unpaid(claims, "cache_payment_required", project), otherwise);
+}
+
+struct jwt
+jwt_examine(const char *token, const struct project *project)
+{
+	const char *first_dot = strchr(token, '.'), *last_dot = strrchr(token, '.');
+	struct jwt jwt = { .expires_at = INT64_MAX };
+
+	if (first_dot == last_dot)
+		return jwt;
+
+	json_object *header = decode_object(token, first_dot),
+	            *claims = decode_object(first_dot + 1, last_dot);
+	jwt.expires_at = time_claim(claims, "exp", INT64_MAX, 0);
+	jwt.is_verified = claims != NULL && clock_wall() < jwt.expires_at &&
+	    time_claim(claims, "nbf", 0, INT64_MAX) <= clock_wall() + NOT_BEFORE_LEEWAY &&
+	    is_signed(token, last_dot, header, claims);
+	if (jwt.is_verified)
+		jwt.verdicts = judge(claims, project);
+	json_object_put(claims);
+	json_object_put(header);
+	return jwt;
+}

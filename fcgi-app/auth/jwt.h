@@ -1,0 +1,19 @@
+/* The Tuist server's JSON Web Tokens, verified here. Each key serves only its own algorithm. */
+#ifndef LARDER_JWT_H
+#define LARDER_JWT_H
+
+#include "auth/verdict.h"
+
+struct jwt {
+	bool is_verified;   /* signed by a key of ours, and good now */
+	int64_t expires_at; /* as it claims, verified or not; INT64_MAX if it does not say */
+	struct verdicts verdicts;
+};
+
+/* Loads CACHE_TOKEN_PUBLIC_KEY. False unless that is unset, or one or more P-256 keys. */
+bool jwt_start(void);
+
+/* Takes any token. One that is not verified has no verdicts. */
+struct jwt jwt_examine(const char *token, const struct project *project);
+
+#endif

@@ -1,0 +1,115 @@
+#include "auth/tuist.h"
+
+#include "http.h"
+#include "log.h"
+#include "metrics.h"
+#include "settings/settings.h"
+
+/* A list of projects is not paged, and can be thousands long. */
+#define REPLY_MAX (32 * MiB)
+
+/* The reply as a JSON object if it is a 200 with one. */
+static json_object *
+call_server(struct http_call *call, const char *path, const char *request_id)
+{
+	buf_printf(&call->url, "%s%s", settings.server_url, path);
+	http_header(call, "Accept: application/json");
+	http_header(call, "x-request-id: %s", request_id);
+	call->ca_pem = settings.server_ca_cert_pem;
+	call->timeout = TUIST_CALL_TIMEOUT;
+	call->reply_limit = REPLY_MAX;
+	http_run(call, 1);
+	return call->status == 200 ? json_parse(call->reply.data, call->reply.size) : NULL;
+}
+
+static struct verdicts
+no_answer(const struct http_call *call)
+{
+	if (call->status == 429)
+		return verdicts_alike(VERDICT_THROTTLED);
+	if (call->status == 0)
+		log_error("the auth server is unreachable: %s: %s", call->url.data, call->error);
+	else if (call->status == 200)
+		log_error("the auth server gave a malformed reply: %s", call->url.data);
+	else
+		log_error("the auth server answered %d: %s", call->status, call->url.data);
+	metrics_count(COUNT_ERROR_AUTH_SERVER);
+	return verdicts_alike(VERDICT_OUTAGE);
+}
+
+/*
+ * A failure here is an outage, and no reason to try the list of projects: that would let a token
+ * write which may only read.
+ */
+static struct verdicts
+introspect(
+    const char *token, const struct project *project, const char *request_id, int64_t *expires_at)
+{
+	json_object *question = json_object_new_object();
+	struct verdicts verdicts = verdicts_alike(VERDICT_NONE);
+	struct buf body = { 0 };
+
+	json_set_text(question, "client_id", settings.oauth_client_id);
+	json_set_text(question, "client_secret", settings.oauth_client_secret);
+	json_set_text(question, "token", token);
+	json_finish(&body, question);
+
+	struct http_call call = { "POST", .body = { body.data, .size = (int64_t)body.size } };
+	http_header(&call, "Content-Type: application/json");
+	json_object *reply = call_server(&call, "/oauth2/introspect", request_id);
+	json_object *active = json_member(reply, "active", json_type_boolean);
+	json_object *grants = json_member(reply, "cache_grants", json_type_object);
+	int64_t seconds = json_object_get_int64(json_member(reply, "exp", json_type_int));
+
+	if (active == NULL)
+		verdicts = no_answer(&call);
+	else if (json_object_get_boolean(active))
+		verdicts = verdicts_from_grants(grants, project,
+		    verdict_is_unpaid(reply, "cache_payment_required", project),
+		    grants != NULL ? VERDICT_FORBIDDEN : VERDICT_NONE);
+	if (seconds > 0 && seconds < *expires_at / SECONDS)
+		*expires_at = seconds * SECONDS;
+	json_object_put(reply);
+	http_free(&call);
+	buf_free(&body);
+	return verdicts;
+}
+
+/* Reads the reply of /api/projects and that of /api/cache/access alike. */
+static struct verdicts
+list_projects(const char *token, const struct project *project, const char *request_id)
+{
+	struct http_call call = { "GET" };
+	struct verdicts verdicts;
+
+	http_header(&call, "Authorization: Bearer %s", token);
+	json_object *reply = call_server(&call, settings.server_auth_path, request_id);
+	json_object *grants = json_member(reply, "cache_grants", json_type_object);
+	json_object *projects = json_member(reply, "projects", json_type_array);
+	bool is_unpaid = verdict_is_unpaid(reply, "payment_required", project);
+
+	if (call.status == 401 || call.status == 402 || call.status == 403)
+		verdicts = verdicts_alike((enum verdict)call.status);
+	else if (grants == NULL && projects == NULL)
+		verdicts = no_answer(&call);
+	else if (grants == NULL && !is_unpaid && verdict_is_listed(projects, project))
+		verdicts = verdicts_alike(VERDICT_ALLOWED);
+	else
+		verdicts = verdicts_from_grants(grants, project, is_unpaid, VERDICT_FORBIDDEN);
+	json_object_put(reply);
+	http_free(&call);
+	return verdicts;
+}
+
+struct verdicts
+tuist_ask(
+    const char *token, const struct project *project, const char *request_id, int64_t *expires_at)
+{
+	if (settings.oauth_client_id != NULL) {
+		struct verdicts verdicts = introspect(token, project, request_id, expires_at);
+
+		if (verdicts.of[ACTION_READ] != VERDICT_NONE)
+			return verdicts;
+	}
+	return list_projects(token, project, request_id);
+}

@@ -1,0 +1,43 @@
+#include "auth/verdict.h"
+
+#include <string.h>
+
+static bool
+holds(json_object *list, const char *name, size_t length)
+{
+	for (size_t i = 0; i < json_length(list); i++) {
+		json_object *item = json_object_array_get_idx(list, i);
+		const char *text = json_text(item) ?: json_member_text(item, "full_name");
+
+		if (text != NULL && strncasecmp(text, name, length) == 0 && text[length] == '\0')
+			return true;
+	}
+	return false;
+}
+
+bool
+verdict_is_listed(json_object *list, const struct project *project)
+{
+	return holds(list, project->name, strlen(project->name));
+}
+
+bool
+verdict_is_unpaid(json_object *claims, const char *member, const struct project *project)
+{
+	return holds(json_member(claims, member, json_type_array), project->name,
+	    strcspn(project->name, "/"));
+}
+
+struct verdicts
+verdicts_from_grants(
+    json_object *grants, const struct project *project, bool is_unpaid, enum verdict otherwise)
+{
+	json_object *by_project = json_member(grants, "project", json_type_object);
+
+	if (verdict_is_listed(json_member(by_project, "write", json_type_array), project))
+		return verdicts_alike(VERDICT_ALLOWED);
+	if (verdict_is_listed(json_member(by_project, "read", json_type_array), project))
+		return (struct verdicts){ { VERDICT_ALLOWED,
+		    is_unpaid ? VERDICT_UNPAID : VERDICT_FORBIDDEN } };
+	return verdicts_alike(is_unpaid ? VERDICT_UNPAID : otherwise);
+}

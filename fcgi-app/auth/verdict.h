@@ -1,0 +1,41 @@
+/* What is known of one credential and one project. */
+#ifndef LARDER_VERDICT_H
+#define LARDER_VERDICT_H
+
+#include "base/json.h"
+#include "store/key.h"
+
+enum action { ACTION_READ, ACTION_WRITE, ACTION_COUNT };
+
+/* The refusals are their HTTP statuses. */
+enum verdict {
+	VERDICT_NONE = 0, /* this source cannot say: ask the next */
+	VERDICT_ALLOWED = 200,
+	VERDICT_UNKNOWN = 401,
+	VERDICT_UNPAID = 402,
+	VERDICT_FORBIDDEN = 403,
+	VERDICT_THROTTLED = 429,
+	VERDICT_OUTAGE = 503,
+};
+
+struct verdicts {
+	enum verdict of[ACTION_COUNT];
+};
+
+static inline struct verdicts
+verdicts_alike(enum verdict verdict)
+{
+	return (struct verdicts){ { verdict, verdict } };
+}
+
+/* Is the project in this array of names, or of objects with a "full_name"? */
+bool verdict_is_listed(json_object *list, const struct project *project);
+
+/* Is the project's account in the array that is this member of `claims`? */
+bool verdict_is_unpaid(json_object *claims, const char *member, const struct project *project);
+
+/* Reads a "cache_grants" object. A project that it does not name at all gets `otherwise`. */
+struct verdicts verdicts_from_grants(
+    json_object *grants, const struct project *project, bool is_unpaid, enum verdict otherwise);
+
+#endif

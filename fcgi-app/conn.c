@@ -1,0 +1,253 @@
+#include "conn.h"
+
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <fastcgi.h>
+#include <fcgiapp.h>
+
+#include "base/clock.h"
+#include "base/thread.h"
+#include "log.h"
+#include "settings/settings.h"
+
+#define RECORD_MAX 65528
+#define RECORDS_AT_ONCE 16
+#define SEND_TIMEOUT (2 * MINUTES)
+#define DRAIN_TIME (30 * SECONDS)
+#define SKIP_MAX (256 * KiB)
+
+enum input { INPUT_OPEN, INPUT_ENDED, INPUT_ABANDONED };
+
+struct conn {
+	FCGX_Request fcgx;
+	enum input input;
+	bool is_answered, is_kept;
+};
+
+/* Records on their way out. */
+struct frames {
+	FCGI_Header headers[RECORDS_AT_ONCE];
+	struct iovec parts[2 * RECORDS_AT_ONCE + 1];
+	size_t header_count, part_count;
+};
+
+static atomic_bool keeps_none;
+
+void
+conn_start(void)
+{
+	if (FCGX_Init() != 0)
+		log_fatal("cannot start libfcgi");
+}
+
+void
+conn_keep_none(void)
+{
+	keeps_none = true;
+}
+
+static void
+set_timeout(int fd, int option, int64_t ms)
+{
+	struct timeval time = { ms / 1000, ms % 1000 * 1000 };
+
+	setsockopt(fd, SOL_SOCKET, option, &time, sizeof(time));
+}
+
+struct conn *
+conn_new(int fd)
+{
+	struct conn *conn = xcalloc(1, sizeof(*conn));
+
+	set_timeout(fd, SO_RCVTIMEO, settings.upload_idle_timeout);
+	set_timeout(fd, SO_SNDTIMEO, SEND_TIMEOUT);
+	setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int));
+
+	/*
+	 * libfcgi takes it for a connection that it has kept. With no socket to accept from, it
+	 * returns when this one ends; and being "detached", it closes it without lingering.
+	 */
+	FCGX_InitRequest(&conn->fcgx, -1, 0);
+	conn->fcgx.ipcFd = fd;
+	conn->fcgx.keepConnection = 1;
+	conn->fcgx.detached = 1;
+	return conn;
+}
+
+int
+conn_fd(const struct conn *conn)
+{
+	return conn->fcgx.ipcFd;
+}
+
+bool
+conn_begin(struct conn *conn)
+{
+	if (FCGX_Accept_r(&conn->fcgx) != 0) {
+		free(conn);
+		return false;
+	}
+	conn->input = INPUT_OPEN;
+	conn->is_answered = conn->is_kept = false;
+	return true;
+}
+
+const char *
+conn_param(const struct conn *conn, const char *name)
+{
+	const char *value = FCGX_GetParam(name, conn->fcgx.envp);
+
+	return value != NULL && *value != '\0' ? value : NULL;
+}
+
+/* A client that hangs up looks like the end of the body, but for the stream's error. */
+static enum result
+read_some(struct conn *conn, void *to, size_t size, size_t *count)
+{
+	*count = (size_t)FCGX_GetStr(to, (int)size, conn->fcgx.in);
+
+	int error = FCGX_GetError(conn->fcgx.in);
+	if (*count < size)
+		conn->input = error == 0 ? INPUT_ENDED : INPUT_ABANDONED;
+	return error == 0 ? R_DONE : error == EAGAIN ? R_TIMEOUT : R_CUT;
+}
+
+enum result
+conn_read(struct conn *conn, void *to, size_t size, size_t *count)
+{
+	thread_will_wait();
+	return read_some(conn, to, size, count);
+}
+
+/* Takes what has arrived of a body that nobody wants, which mostly is just its end. */
+static void
+skip_input(struct conn *conn)
+{
+	char scrap[4096];
+	size_t count;
+
+	ioctl(conn_fd(conn), FIONBIO, &(int){ 1 });
+	for (size_t skipped = 0; conn->input == INPUT_OPEN && skipped < SKIP_MAX; skipped += count)
+		read_some(conn, scrap, sizeof(scrap), &count);
+	ioctl(conn_fd(conn), FIONBIO, &(int){ 0 });
+}
+
+static FCGI_Header
+header_for(const struct conn *conn, unsigned char type, size_t size)
+{
+	int id = conn->fcgx.requestId;
+
+	return (FCGI_Header){ FCGI_VERSION_1, type, (unsigned char)(id >> 8), (unsigned char)id,
+		(unsigned char)(size >> 8), (unsigned char)size };
+}
+
+static bool
+flush(struct conn *conn, struct frames *frames)
+{
+	struct msghdr message = { .msg_iov = frames->parts, .msg_iovlen = frames->part_count };
+
+	frames->header_count = frames->part_count = 0;
+	for (int flags = MSG_DONTWAIT; message.msg_iovlen > 0; flags = 0) {
+		if (flags == 0)
+			thread_will_wait();
+
+		ssize_t sent = sendmsg(conn_fd(conn), &message, flags | MSG_NOSIGNAL);
+		if (sent == -1 && errno != EINTR && (errno != EAGAIN || flags == 0))
+			return false;
+		for (size_t left = sent > 0 ? (size_t)sent : 0; left > 0;) {
+			struct iovec *part = message.msg_iov;
+			size_t step = left < part->iov_len ? left : part->iov_len;
+
+			*part =
+			    (struct iovec){ (char *)part->iov_base + step, part->iov_len - step };
+			left -= step;
+			message.msg_iov += part->iov_len == 0;
+			message.msg_iovlen -= part->iov_len == 0;
+		}
+	}
+	return true;
+}
+
+static bool
+frame(struct conn *conn, struct frames *frames, struct iovec data)
+{
+	for (size_t at = 0; at < data.iov_len; at += RECORD_MAX) {
+		size_t size = data.iov_len - at < RECORD_MAX ? data.iov_len - at : RECORD_MAX;
+
+		if (frames->header_count == RECORDS_AT_ONCE && !flush(conn, frames))
+			return false;
+
+		FCGI_Header *header = &frames->headers[frames->header_count++];
+		*header = header_for(conn, FCGI_STDOUT, size);
+		frames->parts[frames->part_count++] = (struct iovec){ header, sizeof(*header) };
+		frames->parts[frames->part_count++] =
+		    (struct iovec){ (char *)data.iov_base + at, size };
+	}
+	return true;
+}
+
+bool
+conn_send(struct conn *conn, struct iovec head, struct iovec body, bool is_last)
+{
+	struct frames frames;
+	struct {
+		FCGI_Header end_of_output;
+		FCGI_EndRequestRecord end;
+		FCGI_Header surplus;
+	} tail = { header_for(conn, FCGI_STDOUT, 0),
+		{ header_for(conn, FCGI_END_REQUEST, sizeof(FCGI_EndRequestBody)) },
+		header_for(conn, FCGI_STDERR, 0) };
+
+	frames.header_count = frames.part_count = 0;
+	if (!frame(conn, &frames, head) || !frame(conn, &frames, body))
+		return false;
+	if (!is_last)
+		return flush(conn, &frames);
+
+	if (conn->input == INPUT_OPEN)
+		skip_input(conn);
+	conn->is_kept = conn->fcgx.keepConnection && conn->input == INPUT_ENDED && !keeps_none;
+
+	/*
+	 * FastCGI has no "Connection: close", and a request sent on a connection that is closing is
+	 * lost. nginx does not reuse one on which anything follows the end of a request.
+	 */
+	bool has_surplus = conn->fcgx.keepConnection && !conn->is_kept;
+	frames.parts[frames.part_count++] =
+	    (struct iovec){ &tail, sizeof(tail) - (has_surplus ? 0 : sizeof(tail.surplus)) };
+	return conn->is_answered = flush(conn, &frames);
+}
+
+/* Closing on a front server that is still sending would make it drop the reply. */
+static void
+drain(int fd)
+{
+	int64_t deadline = clock_steady() + DRAIN_TIME;
+	char scrap[16 * KiB];
+
+	thread_will_wait();
+	shutdown(fd, SHUT_WR);
+	while (read(fd, scrap, sizeof(scrap)) > 0 && clock_steady() < deadline)
+		continue;
+}
+
+bool
+conn_end(struct conn *conn)
+{
+	bool is_kept = conn->is_answered && conn->is_kept;
+
+	if (conn->is_answered && conn->input != INPUT_ENDED)
+		drain(conn_fd(conn));
+	FCGX_Free(&conn->fcgx, !is_kept);
+	if (!is_kept)
+		free(conn);
+	return is_kept;
+}

@@ -1,0 +1,256 @@
+#include "deliver.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+#include "attributes.h"
+#include "base/text.h"
+#include "range.h"
+#include "reply.h"
+#include "store/artifact.h"
+#include "store/tree.h"
+
+/* The internal locations of deploy/nginx/larder-locations.conf. */
+#define ACCEL_FILE "/.larder/file/"
+#define ACCEL_S3 "/.larder/s3"
+
+#define LINK_LIFE_SECONDS 600
+#define CACHE_FOREVER "private, max-age=31536000, immutable"
+
+struct delivery {
+	struct request *req;
+	struct artifact artifact;
+	enum permanence permanence;
+	struct range range;
+	char etag[sizeof(((struct remote_object *)NULL)->etag)];
+};
+
+/* From the content where that is known, so a download can resume from another tier or node. */
+static void
+set_etag(struct delivery *delivery)
+{
+	const struct artifact *artifact = &delivery->artifact;
+	char *etag = delivery->etag;
+
+	if (artifact->seal.has_sum) {
+		hex_encode(etag + 1, artifact->seal.sum.bytes, 16);
+		etag[0] = etag[33] = '"';
+		etag[34] = '\0';
+	} else if (artifact->tier == TIER_S3) {
+		text_copy(etag, sizeof(delivery->etag), artifact->remote.etag);
+	} else {
+		text_format(etag, sizeof(delivery->etag), "\"%" PRIx64 "-%" PRIx64 "\"",
+		    artifact->seal.written_ns, artifact->seal.size);
+	}
+}
+
+static void
+describe(const struct delivery *delivery, const char *cache_control_header)
+{
+	const struct seal *seal = &delivery->artifact.seal;
+	struct request *req = delivery->req;
+
+	reply_header(req, "ETag", delivery->etag);
+	reply_header(req, cache_control_header,
+	    delivery->permanence == IMMUTABLE ? CACHE_FOREVER : "private, no-cache");
+	if (seal->is_declared) {
+		struct sha256_hex sum = sha256_hex(seal->sum);
+
+		reply_header(req, CHECKSUM_HEADER, sum.text);
+	}
+	attributes_to_headers(req, seal->attributes);
+}
+
+static int
+status_of(const struct delivery *delivery)
+{
+	return delivery->range.kind == RANGE_PART ? 206 : 200;
+}
+
+static enum result
+stream(struct delivery *delivery)
+{
+	const struct range *range = &delivery->range;
+	struct request *req = delivery->req;
+	char span[80];
+
+	describe(delivery, "Cache-Control");
+	reply_header(req, "Accept-Ranges", "bytes");
+	if (range->kind == RANGE_PART) {
+		text_format(span, sizeof(span), "bytes %" PRId64 "-%" PRId64 "/%" PRId64,
+		    range->offset, range->offset + range->size - 1, delivery->artifact.seal.size);
+		reply_header(req, "Content-Range", span);
+	}
+	reply_begin(req, status_of(delivery), TYPE_BYTES, range->size);
+	return req->method == HEAD
+	    ? R_DONE
+	    : artifact_read(&delivery->artifact, range->offset, range->size, reply_write, req);
+}
+
+/*
+ * The URL goes in headers, since the path of a redirect would be decoded. It names the address that
+ * answered the look-up, so that nginx needs no resolver.
+ */
+static bool
+point_at_s3(const struct delivery *delivery)
+{
+	const struct artifact *artifact = &delivery->artifact;
+	struct request *req = delivery->req;
+	struct s3_link link;
+	bool is_signed =
+	    s3_presign(&link, remote_bucket(artifact->key), artifact->key->path, LINK_LIFE_SECONDS);
+
+	if (is_signed) {
+		const char *host = link.host.data, *port = strrchr(host, ':');
+
+		reply_header(req, "X-Accel-Redirect", ACCEL_S3);
+		buf_printf(&req->head, "X-Larder-Url: %s://%s%s\r\nX-Larder-Server-Name: %.*s\r\n",
+		    link.scheme, artifact->remote.peer, link.target.data,
+		    (int)(port != NULL ? (size_t)(port - host) : link.host.size), host);
+		reply_header(req, "X-Larder-Host", host);
+		reply_header(req, "X-Larder-If-Match", artifact->remote.etag);
+		if (delivery->range.kind == RANGE_PART)
+			buf_printf(&req->head, "X-Larder-Range: bytes=%" PRId64 "-%" PRId64 "\r\n",
+			    delivery->range.offset,
+			    delivery->range.offset + delivery->range.size - 1);
+	}
+	s3_link_free(&link);
+	return is_signed;
+}
+
+static bool
+accel(const struct delivery *delivery)
+{
+	struct request *req = delivery->req;
+
+	if (delivery->artifact.tier == TIER_DISK) {
+		buf_puts(&req->head, "X-Accel-Redirect: " ACCEL_FILE);
+		percent_encode(&req->head, delivery->artifact.key->path, "/");
+		buf_puts(&req->head, "\r\n");
+	} else if (!point_at_s3(delivery)) {
+		return false;
+	}
+
+	/* Under its own name it would stick, also to the error if the redirect fails. */
+	describe(delivery, "X-Larder-Cache-Control");
+	return true;
+}
+
+/* Front servers differ in whether they decode the path, so only one that needs no escape will do.
+ */
+static bool
+sendfile(const struct delivery *delivery)
+{
+	struct request *req = delivery->req;
+	struct buf path = { 0 };
+
+	if (delivery->artifact.tier != TIER_DISK || delivery->range.kind != RANGE_WHOLE)
+		return false;
+	percent_encode(&path, tree_path(), "/");
+	buf_puts(&path, "/");
+	percent_encode(&path, delivery->artifact.key->path, "/");
+
+	bool is_plain = strchr(path.data, '%') == NULL;
+	if (is_plain) {
+		reply_header(req, "X-Sendfile", path.data);
+		reply_header(req, "Accept-Ranges", "bytes");
+		describe(delivery, "Cache-Control");
+	}
+	buf_free(&path);
+	return is_plain;
+}
+
+/* False if the front server could read the request differently than it was read here. */
+static bool
+is_plain(const struct delivery *delivery)
+{
+	static const char *const conditions[] = { "HTTP_IF_MATCH", "HTTP_IF_NONE_MATCH",
+		"HTTP_IF_MODIFIED_SINCE", "HTTP_IF_UNMODIFIED_SINCE" };
+	const struct request *req = delivery->req;
+	const char *range = request_param(req, "HTTP_RANGE");
+
+	for (size_t i = 0; i < COUNT(conditions); i++)
+		if (request_param(req, conditions[i]) != NULL)
+			return false;
+	return range == NULL || (delivery->range.kind == RANGE_PART && strlen(range) < 32);
+}
+
+static bool
+hand_over(const struct delivery *delivery)
+{
+	const struct artifact *artifact = &delivery->artifact;
+	struct request *req = delivery->req;
+
+	if (artifact->body != NULL || req->method != GET || delivery->permanence != IMMUTABLE ||
+	    artifact->seal.attributes[0] != '\0' || !is_plain(delivery))
+		return false;
+
+	const char *mode = request_param(req, "LARDER_DELIVERY");
+	if (!(text_equal(mode, "accel") && accel(delivery)) &&
+	    !(text_equal(mode, "sendfile") && sendfile(delivery)))
+		return false;
+	reply_header(req, "Content-Type", TYPE_BYTES);
+	reply_hand_over(req, status_of(delivery), delivery->range.size);
+	return true;
+}
+
+static void
+refuse_range(const struct delivery *delivery)
+{
+	buf_printf(&delivery->req->head, "Content-Range: bytes */%" PRId64 "\r\n",
+	    delivery->artifact.seal.size);
+	reply_message(delivery->req, 416, "The range lies outside the artifact");
+}
+
+/* Returns whether bytes of the artifact went out. */
+static bool
+answer(struct delivery *delivery)
+{
+	struct request *req = delivery->req;
+	const char *held = request_param(req, "HTTP_IF_NONE_MATCH"),
+	           *range = request_param(req, "HTTP_RANGE");
+
+	set_etag(delivery);
+	if (range != NULL) {
+		const char *resumed = request_param(req, "HTTP_IF_RANGE");
+
+		if (req->method != GET || (resumed != NULL && !text_equal(resumed, delivery->etag)))
+			range = NULL;
+	}
+	delivery->range = range_parse(range, delivery->artifact.seal.size);
+
+	if (held != NULL && (text_equal(held, "*") || strstr(held, delivery->etag) != NULL)) {
+		describe(delivery, "Cache-Control");
+		reply_empty(req, 304);
+	} else if (delivery->range.kind == RANGE_UNSATISFIABLE) {
+		refuse_range(delivery);
+	} else if (hand_over(delivery) || stream(delivery) == R_DONE) {
+		return req->method == GET;
+	} else if (!reply_has_begun(req)) {
+		reply_miss(req);
+	}
+	return false;
+}
+
+int64_t
+deliver(struct request *req, const struct key *key, enum permanence permanence)
+{
+	struct delivery delivery;
+
+	delivery.req = req;
+	delivery.permanence = permanence;
+	enum result result = artifact_find(&delivery.artifact, key);
+	if (result != R_DONE) {
+		/* A miss is cheap, and breaks no build. The fault is in the log and the metrics. */
+		reply_miss(req);
+		return -1;
+	}
+
+	/* nginx asks again when a redirect has failed; that is still the same hit. */
+	bool is_repeat = text_equal(request_param(req, "LARDER_DELIVERY"), "again");
+	if (!is_repeat)
+		reply_count_hit(req, delivery.artifact.tier);
+	bool has_sent = answer(&delivery);
+	artifact_close(&delivery.artifact);
+	return has_sent && !is_repeat ? delivery.artifact.seal.size : -1;
+}

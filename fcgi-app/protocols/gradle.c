@@ -1,0 +1,31 @@
+/* Gradle's build cache, as Tuist's plugin reaches it. */
+#include "protocols/protocols.h"
+
+struct protocol gradle_protocol = { "gradle" };
+
+static bool
+find_key(struct request *req, struct key *key)
+{
+	if (key_for_id(key, &req->project, "gradle", req->id))
+		return true;
+	reply_error(req, 422, "Invalid cache key");
+	return false;
+}
+
+void
+gradle_download(struct request *req)
+{
+	struct key key;
+
+	if (find_key(req, &key))
+		usage_record(req, USAGE_GRADLE, req->id, deliver(req, &key, IMMUTABLE));
+}
+
+void
+gradle_upload(struct request *req)
+{
+	struct key key;
+
+	if (find_key(req, &key))
+		tuist_upload(req, &key, USAGE_GRADLE, 201, 200);
+}

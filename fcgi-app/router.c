@@ -1,0 +1,180 @@
+#include "router.h"
+
+#include <string.h>
+
+#include "auth/auth.h"
+#include "base/text.h"
+#include "log.h"
+#include "reply.h"
+#include "server.h"
+
+static struct protocol unrouted = { "none" };
+
+struct match {
+	const char *account, *project, *id;
+	size_t rest; /* the first segment that "*" stands for, plus one; 0 without a "*" */
+};
+
+void
+router_start(void)
+{
+	for (const struct route *route = routes; route->pattern != NULL; route++)
+		route->protocol->metrics = metrics_protocol(route->protocol->name);
+	unrouted.metrics = metrics_protocol(unrouted.name);
+}
+
+static void
+list_methods(struct buf *to, unsigned methods, const char *separator)
+{
+	for (enum method method = GET; method < METHOD_OTHER; method <<= 1)
+		if ((methods & method) != 0)
+			buf_printf(to, "%s%s", to->size > 0 ? separator : "", method_name(method));
+}
+
+void
+router_print(FILE *to)
+{
+	static const char *const access_names[] = { "open", "monitor", "admin", "read", "write",
+		"read", "write" };
+
+	for (const struct route *route = routes; route->pattern != NULL; route++) {
+		struct buf methods = { 0 };
+
+		list_methods(&methods, route->methods, ",");
+		fprintf(to, "%-10s %-8s %-9s %s\n", buf_text(&methods), access_names[route->access],
+		    route->protocol->name, route->pattern);
+		buf_free(&methods);
+	}
+}
+
+static bool
+fits(struct match *match, const char *pattern, const struct url *url)
+{
+	size_t at = 0;
+
+	*match = (struct match){ 0 };
+	for (; *pattern == '/'; at++) {
+		const char *word = pattern + 1;
+		size_t length = (size_t)(strchrnul(word, '/') - word);
+
+		if (word[0] == '*') {
+			match->rest = at + 1;
+			return true;
+		}
+		if (at == url->segment_count)
+			return false;
+
+		const char *segment = url->segments[at];
+		if (word[0] == ':')
+			*(word[1] == 'a'         ? &match->account
+			        : word[1] == 'p' ? &match->project
+			                         : &match->id) = segment;
+		else if (strncmp(segment, word, length) != 0 || segment[length] != '\0')
+			return false;
+		pattern = word + length;
+	}
+	return at == url->segment_count;
+}
+
+/* Refuses the request itself if there is no route for it. */
+static const struct route *
+find_route(struct request *req, struct match *match)
+{
+	struct buf allowed = { 0 };
+	unsigned methods = 0;
+
+	for (const struct route *route = routes; route->pattern != NULL; route++) {
+		if (!fits(match, route->pattern, &req->url))
+			continue;
+		if ((route->methods & req->method) != 0)
+			return route;
+		methods |= route->methods;
+	}
+	if (methods == 0) {
+		reply_error(req, 404, "There is no such route");
+		return NULL;
+	}
+	list_methods(&allowed, methods, ", ");
+	reply_header(req, "Allow", allowed.data);
+	reply_message(req, 405, "This route does not take that method");
+	buf_free(&allowed);
+	return NULL;
+}
+
+static bool
+find_project(struct request *req, const struct match *match)
+{
+	const char *account =
+	    match->account != NULL ? match->account : request_query(req, "account_handle");
+	const char *handle =
+	    match->project != NULL ? match->project : request_query(req, "project_handle");
+
+	if (account == NULL || handle == NULL || *account == '\0' || *handle == '\0')
+		reply_error(req, 400, "account_handle and project_handle are required");
+	else if (!project_make(&req->project, account, handle))
+		reply_error(req, 422, "Invalid account or project handle");
+	else
+		return true;
+	return false;
+}
+
+static bool
+admit(struct request *req, const struct route *route, const struct match *match)
+{
+	switch (route->access) {
+	case ACCESS_MONITOR:
+		return auth_is_local(req) || auth_require_admin(req);
+	case ACCESS_ADMIN:
+		return auth_require_admin(req);
+	case ACCESS_READ:
+	case ACCESS_WRITE:
+		return find_project(req, match) && auth_require(req);
+	default:
+		return true;
+	}
+}
+
+static void
+dispatch(struct request *req)
+{
+	struct buf rest = { 0 };
+	struct match match;
+	const struct route *route = find_route(req, &match);
+
+	if (route == NULL)
+		return;
+	req->protocol = route->protocol;
+	req->is_write = route->access == ACCESS_WRITE || route->access == ACCESS_CALL_WRITE;
+	for (size_t at = match.rest; at > 0 && at <= req->url.segment_count; at++)
+		buf_printf(&rest, "%s%s", at > match.rest ? "/" : "", req->url.segments[at - 1]);
+	req->id = match.rest > 0 ? buf_text(&rest) : match.id;
+
+	if (req->is_write && server_is_saturated())
+		reply_error(req, 503, "Too many uploads are in flight; try again");
+	else if (admit(req, route, &match))
+		route->handle(req);
+	buf_free(&rest);
+}
+
+void
+router_serve(struct conn *conn)
+{
+	struct request req;
+
+	request_begin(&req, conn);
+	req.protocol = &unrouted;
+	log_context("request", req.tag);
+	switch (url_parse(&req.url, request_param(&req, "REQUEST_URI") ?: "")) {
+	case URL_OK:
+		dispatch(&req);
+		break;
+	case URL_MALFORMED:
+		reply_error(&req, 400, "Malformed URL");
+		break;
+	case URL_TOO_LONG:
+		reply_error(&req, 414, "The URL is too long");
+		break;
+	}
+	reply_finish(&req);
+	log_context(NULL, NULL);
+}

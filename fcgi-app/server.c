@@ -1,0 +1,196 @@
+#include "server.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <malloc.h>
+#include <string.h>
+#include <sys/epoll.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "base/thread.h"
+#include "log.h"
+#include "metrics.h"
+#include "program.h"
+#include "settings/settings.h"
+#include "store/store.h"
+
+/* One would do for the processor. The second reads the disk while the first waits for it. */
+#define SEATS 2
+
+#define SPARE_THREAD_LIFE (20 * SECONDS)
+#define TICK 200
+#define TRIM_EVERY (10 * SECONDS)
+#define QUIET_TIME 100
+
+static int poller, listening;
+static void (*serve_request)(struct conn *);
+static atomic_bool is_stopping;
+static metric in_flight, finished;
+
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+static pthread_cond_t seat_free = PTHREAD_COND_INITIALIZER;
+static int64_t threads, standing, free_seats; /* `standing` counts those that want a seat */
+static _Thread_local bool is_seated;
+
+static void *run_thread(void *arg);
+
+/* With the mutex held. */
+static void
+offer_seat(void)
+{
+	if (standing >= ++free_seats) {
+		pthread_cond_signal(&seat_free);
+	} else if (threads < settings.fcgi_threads && thread_start(NULL, run_thread, NULL)) {
+		threads++;
+		standing++;
+	}
+}
+
+static void
+leave_seat(void)
+{
+	if (!is_seated)
+		return;
+	is_seated = false;
+	pthread_mutex_lock(&mutex);
+	offer_seat();
+	pthread_mutex_unlock(&mutex);
+}
+
+/* False if the thread has not been needed for long enough to end. */
+static bool
+take_seat(bool is_new)
+{
+	int64_t deadline = clock_steady() + SPARE_THREAD_LIFE;
+
+	pthread_mutex_lock(&mutex);
+	standing += !is_new;
+	while (free_seats == 0 && clock_steady() < deadline)
+		thread_wait(&seat_free, &mutex, deadline - clock_steady());
+	standing--;
+	is_seated = free_seats > 0;
+	if (is_seated)
+		free_seats--;
+	else
+		threads--;
+	pthread_mutex_unlock(&mutex);
+	return is_seated;
+}
+
+bool
+server_is_saturated(void)
+{
+	return in_flight > settings.fcgi_threads - max64(settings.fcgi_threads / 8, 1);
+}
+
+/* Each event goes to one thread, and then the descriptor is silent until watched again. */
+static bool
+watch(int operation, int fd, struct conn *conn)
+{
+	struct epoll_event event = { EPOLLIN | EPOLLONESHOT, { .ptr = conn } };
+
+	return epoll_ctl(poller, operation, fd, &event) == 0;
+}
+
+static void
+serve_connection(struct conn *conn, int operation)
+{
+	while (conn_begin(conn)) {
+		serve_request(conn);
+		if (!conn_end(conn) || watch(operation, conn_fd(conn), conn))
+			return;
+		thread_will_wait(); /* epoll has no room for it, so this thread stays with it */
+	}
+}
+
+static void
+accept_connection(void)
+{
+	int fd = is_stopping ? -1 : accept4(listening, NULL, NULL, SOCK_CLOEXEC);
+
+	if (fd == -1 && !is_stopping && errno != EAGAIN && errno != ECONNABORTED) {
+		log_error("cannot accept a connection: %s", strerror(errno));
+		thread_will_wait();
+		clock_sleep(TICK);
+	}
+	if (!is_stopping)
+		watch(EPOLL_CTL_MOD, listening, NULL);
+	if (fd == -1)
+		return;
+
+	struct conn *conn = conn_new(fd);
+	if (recv(fd, &(char){ 0 }, 1, MSG_PEEK | MSG_DONTWAIT) == 1 ||
+	    !watch(EPOLL_CTL_ADD, fd, conn))
+		serve_connection(conn, EPOLL_CTL_ADD);
+}
+
+static void *
+run_thread(void *arg)
+{
+	for (bool is_new = true; is_seated || take_seat(is_new); is_new = false) {
+		struct epoll_event event;
+
+		if (epoll_wait(poller, &event, 1, -1) != 1)
+			continue;
+		in_flight++;
+		if (event.data.ptr == NULL)
+			accept_connection();
+		else
+			serve_connection(event.data.ptr, EPOLL_CTL_MOD);
+		in_flight--;
+		finished++;
+	}
+	return NULL;
+}
+
+/* A request may be on its way on a connection that looks idle, so it takes a quiet moment too. */
+static void
+finish_requests(void)
+{
+	int64_t deadline = clock_steady() + settings.shutdown_timeout, seen;
+
+	is_stopping = true;
+	conn_keep_none();
+	epoll_ctl(poller, EPOLL_CTL_DEL, listening, NULL);
+
+	/* The socket is let go for a new pool to bind, but its number must not be reused yet. */
+	dup3(poller, listening, O_CLOEXEC);
+	do {
+		seen = finished;
+		clock_sleep(QUIET_TIME);
+	} while ((in_flight > 0 || finished != seen) && clock_steady() < deadline);
+	if (in_flight > 0)
+		log_fatal("stopping with requests in flight, after SHUTDOWN_TIMEOUT");
+}
+
+void
+server_run(int listener, void (*serve)(struct conn *conn))
+{
+	sigset_t signals = program_block_signals();
+	int64_t trimmed_at = clock_steady();
+
+	listening = listener;
+	serve_request = serve;
+	poller = epoll_create1(EPOLL_CLOEXEC);
+	if (poller == -1 || fcntl(listener, F_SETFL, O_NONBLOCK) == -1 ||
+	    !watch(EPOLL_CTL_ADD, listener, NULL))
+		log_fatal("cannot watch the socket: %s", strerror(errno));
+	conn_start();
+	thread_set_wait_hook(leave_seat);
+
+	pthread_mutex_lock(&mutex);
+	while (free_seats < SEATS)
+		offer_seat();
+	pthread_mutex_unlock(&mutex);
+
+	while (
+	    sigtimedwait(&signals, NULL, &(struct timespec){ .tv_nsec = TICK * 1000000L }) == -1) {
+		store_tend();
+		if (clock_steady() - trimmed_at >= TRIM_EVERY) {
+			trimmed_at = clock_steady();
+			malloc_trim(0);
+		}
+	}
+	finish_requests();
+}

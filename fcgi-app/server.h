@@ -1,0 +1,20 @@
+/*
+ * One process of the pool.
+ *
+ * Idle connections wait in epoll and hold no thread. Only a few threads, those with a seat, take
+ * requests from it, and they serve hits one after another without ever sleeping. A thread that is
+ * about to wait gives its seat to another first, so no slow upload or stalled server holds up a
+ * hit.
+ */
+#ifndef LARDER_SERVER_H
+#define LARDER_SERVER_H
+
+#include "conn.h"
+
+/* Serves until SIGTERM, then until the requests in flight are done. */
+void server_run(int listener, void (*serve)(struct conn *conn));
+
+/* True when so many threads wait that the rest must be kept for hits. */
+bool server_is_saturated(void);
+
+#endif

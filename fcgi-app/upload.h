@@ -1,0 +1,28 @@
+/* Taking a request's body in. */
+#ifndef LARDER_UPLOAD_H
+#define LARDER_UPLOAD_H
+
+#include "request.h"
+#include "store/writer.h"
+
+struct upload_options {
+	enum put_mode mode;
+	const struct sha256 *sum; /* that the body must have */
+	bool is_declared;         /* downloads repeat that sum */
+	const char *attributes;
+};
+
+/* Streams the body into the store. If the first upload wins and this is a repeat, drains it. */
+enum result upload_body(struct request *req, const struct key *key, struct upload_options options);
+
+/* Streams the body into a part of a multipart upload. `*is_oversize` is about the part itself. */
+enum result upload_part(
+    struct request *req, const char *session, int64_t number, bool *is_oversize);
+
+/* Reads the body and throws it away. */
+enum result upload_discard(struct request *req);
+
+/* The body as a JSON object, for json_object_put to free. On NULL, the request has been refused. */
+json_object *upload_json(struct request *req);
+
+#endif
