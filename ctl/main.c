@@ -1,0 +1,60 @@
+/* larderctl: the operator's commands. */
+#include "ctl.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/text.h"
+#include "log.h"
+
+static const char usage[] =
+    "usage: larderctl [--config FILE] COMMAND\n"
+    "\n"
+    "  token add [NAME] [--read-only] [--account ACCOUNT | --project ACCOUNT/PROJECT]\n"
+    "                   make a token and print it; by default it has full access\n"
+    "  token list       show the tokens, without their secrets\n"
+    "  token revoke ID  end a token at once, by its id, its name or its secret\n";
+
+static const struct {
+	const char *name;
+	int (*run)(char **args);
+} commands[] = {
+	{ "token", token_command },
+};
+
+void
+ctl_expect_end(char **args)
+{
+	if (*args != NULL)
+		program_usage_error("unexpected argument %s", *args);
+}
+
+void
+ctl_start(void)
+{
+	const char *notice = program_start();
+
+	if (notice != NULL)
+		log_warning("%s", notice);
+}
+
+int
+main(int argc, char **argv)
+{
+	char **args = program_arguments(argv, usage);
+
+	if (*args == NULL) {
+		fputs(usage, stderr);
+		return EXIT_USAGE;
+	}
+	for (size_t i = 0; i < COUNT(commands); i++) {
+		if (!text_equal(commands[i].name, *args))
+			continue;
+
+		int status = commands[i].run(args + 1);
+		if (fflush(stdout) == EOF)
+			log_fatal("cannot write the output");
+		return status;
+	}
+	program_usage_error("%s is not a command", *args);
+}

@@ -1,0 +1,93 @@
+/* Keeping the disk between its marks. */
+#include "job.h"
+
+#include <inttypes.h>
+
+#include "base/text.h"
+#include "log.h"
+#include "s3/s3.h"
+#include "settings/settings.h"
+#include "store/index.h"
+#include "store/multipart.h"
+#include "store/space.h"
+#include "store/touch.h"
+
+#define COMPLAIN_EVERY (10 * MINUTES)
+#define PAUSE_WHEN_STUCK SECONDS
+
+static const int64_t interval = MINUTES;
+static int64_t paused_until;
+
+static bool
+may_complain(int64_t *next)
+{
+	if (clock_steady() < *next)
+		return false;
+	*next = clock_steady() + COMPLAIN_EVERY;
+	return true;
+}
+
+static void
+complain(bool is_stuck)
+{
+	static int64_t next_crowded, next_stuck;
+	struct space space = space_measure();
+
+	if (space.is_crowded && may_complain(&next_crowded))
+		log_warning(
+		    "other data fills the file system of %s: the cache holds %s, and %s are free",
+		    settings.storage_dir, phrase_size(space.ours).text,
+		    phrase_size(space.available).text);
+	if (is_stuck && s3_is_configured() && space.ours > 0 && may_complain(&next_stuck))
+		log_warning("the disk is above its target, and what is left is not in S3 yet");
+}
+
+/* The count must be right, and the order too, before anything is chosen by them. */
+static enum result
+prepare(bool is_once)
+{
+	int64_t removed = temp_sweep();
+	struct db *db = db_read(DB_METADATA);
+	bool has_adopted = index_has_adopted(db);
+
+	enum result result = db_end(db);
+	if (result == R_DONE)
+		result = index_follow_buckets();
+	if (result == R_DONE && !has_adopted && is_once && !job_run(&orphans_job))
+		result = R_FAILED;
+	return result == R_DONE ? multipart_sweep(&removed) : result;
+}
+
+static enum result
+run(struct job *job)
+{
+	enum result result = prepare(job->is_once);
+	struct space space = space_measure();
+	struct eviction done = { 0 };
+
+	/* Counted down rather than measured again: some file systems free blocks only later. */
+	int64_t goal = space.used > space.high ? space.used - space.target : 0;
+	if (result == R_DONE && goal > 0)
+		result = touch_flush(DB_METADATA, DB_LAZY);
+	for (; result == R_DONE && done.bytes < goal; db_give_way())
+		result = job_should_stop() ? R_CUT : space_evict(goal - done.bytes, &done);
+
+	if (done.files > 0)
+		log_info(
+		    "evicted %" PRId64 " artifacts (%s)", done.files, phrase_size(done.bytes).text);
+	complain(result == R_MISSING);
+	if (result != R_MISSING)
+		return result;
+	paused_until = clock_steady() + PAUSE_WHEN_STUCK;
+	return R_DONE;
+}
+
+static bool
+is_due(void)
+{
+	struct space space = space_measure();
+
+	return space.used > space.high && clock_steady() >= paused_until;
+}
+
+struct job evict_job = { "evict", run, &interval, is_due };

@@ -1,0 +1,94 @@
+/* larder-worker: the jobs that keep the store in order, as a daemon or once for cron. */
+#include "job.h"
+
+#include <malloc.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/text.h"
+#include "log.h"
+#include "program.h"
+#include "store/store.h"
+
+static const char usage[] =
+    "usage: larder-worker [--config FILE]\n"
+    "       larder-worker [--config FILE] --once [JOB...]\n"
+    "\n"
+    "Keeps a Larder store in order: as a daemon, or with --once by running the\n"
+    "jobs (all, if none is named) until they are done.\n"
+    "\n"
+    "  clean     remove what is left of cleaned projects\n"
+    "  orphans   match the files on disk with the index\n"
+    "  upload    send new artifacts to S3\n"
+    "  hydrate   fetch from S3 what was asked for\n"
+    "  evict     free disk space\n"
+    "  kv-evict  keep key-value entries within their age and size\n"
+    "  maintain  tidy the databases\n";
+
+/* In an order in which one run of each leaves nothing to do. */
+static struct job *const jobs[] = { &clean_job, &orphans_job, &upload_job, &hydrate_job, &evict_job,
+	&kv_evict_job, &maintain_job };
+
+static struct job *
+job_named(const char *name)
+{
+	for (size_t i = 0; i < COUNT(jobs); i++)
+		if (text_equal(jobs[i]->name, name))
+			return jobs[i];
+	program_usage_error(
+	    "%s is not a job: they are clean, orphans, upload, hydrate, evict, kv-evict and maintain",
+	    name);
+}
+
+static int
+run_once(char **names)
+{
+	bool all_went_well = true;
+
+	for (size_t i = 0; *names == NULL ? i < COUNT(jobs) : names[i] != NULL; i++) {
+		struct job *job = *names == NULL ? jobs[i] : job_named(names[i]);
+
+		job->is_once = true;
+		all_went_well &= job_run(job);
+	}
+	store_close();
+	return all_went_well ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+static int
+run_daemon(void)
+{
+	sigset_t signals = program_block_signals();
+
+	log_info("started, version %s", PACKAGE_VERSION);
+	for (size_t i = 0; i < COUNT(jobs); i++)
+		job_schedule(jobs[i]);
+	while (sigtimedwait(&signals, NULL, &(struct timespec){ .tv_sec = 5 }) == -1)
+		malloc_trim(0);
+
+	job_stop_all();
+	if (!job_wait_for_all(2 * SECONDS))
+		_exit(EXIT_SUCCESS); /* a job is waiting for a lock, and has nothing to lose */
+	store_close();
+	log_info("stopped");
+	return EXIT_SUCCESS;
+}
+
+int
+main(int argc, char **argv)
+{
+	char **args = program_arguments(argv, usage);
+	bool is_once = program_flag(args, "--once");
+
+	if (!is_once && *args != NULL)
+		program_usage_error("unexpected argument %s", *args);
+	for (char **name = args; *name != NULL; name++)
+		job_named(*name);
+
+	/* From cron, the same notice would come by mail every minute. */
+	program_start_service(!is_once || isatty(STDERR_FILENO));
+	store_open();
+	for (size_t i = 0; i < COUNT(jobs); i++)
+		jobs[i]->metrics = metrics_job(jobs[i]->name);
+	return is_once ? run_once(args) : run_daemon();
+}
