@@ -1,0 +1,68 @@
+# shellcheck shell=bash disable=SC2034,SC2154
+# How larder-stack runs nginx. See larder-stack for what a front server's stack.sh provides.
+
+front_program=nginx
+front_stop_signal=QUIT
+
+# From 1.25.1 on, one clear-text port can serve both HTTP/1.1 and HTTP/2.
+nginx_shares_ports() {
+	local version
+	version=$(nginx -v 2>&1 | grep -Eo '[0-9]+\.[0-9]+\.[0-9]+' | head -n 1)
+	printf '1.25.1\n%s\n' "$version" | sort --version-sort --check=quiet
+}
+
+front_configure() {
+	local clear_http2="listen 127.0.0.1:$((port + 1)) http2;" tls='#tls ' file
+	local authorities=/etc/ssl/certs/ca-certificates.crt
+
+	grpc_port=$((port + 1))
+	if nginx_shares_ports; then
+		clear_http2='http2 on;'
+		grpc_port=$port
+	fi
+	[[ -z $tls_port ]] || tls=
+	[[ -e $authorities ]] || authorities=/etc/pki/tls/certs/ca-bundle.crt
+	if [[ -n ${S3_CA_CERT_PEM_FILE-} ]]; then
+		authorities=$S3_CA_CERT_PEM_FILE
+	elif [[ ${S3_CA_CERT_PEM-} == /* ]]; then
+		authorities=$S3_CA_CERT_PEM
+	elif [[ -n ${S3_CA_CERT_PEM-} ]]; then
+		authorities=$here/run/s3-ca.pem
+		printf '%b\n' "$S3_CA_CERT_PEM" >run/s3-ca.pem
+	fi
+
+	for file in larder-site.conf larder-locations.conf larder-fastcgi.conf; do
+		localise "$deploy/nginx/$file" "run/$file" \
+			'listen 8080;' "listen 127.0.0.1:$port backlog=4096;" \
+			'listen 8081 http2;' "$clear_http2" \
+			'listen 8443 ' "listen 127.0.0.1:$tls_port " \
+			'#tls ' "$tls" \
+			/etc/nginx/snippets/ "$here/run/" \
+			/var/log/nginx/larder.log "$here/log/access.log" \
+			/etc/ssl/certs/ca-certificates.crt "\"$authorities\""
+	done
+
+	cat >run/nginx.conf <<-END
+		$( ((EUID != 0)) || echo 'user root;')
+		daemon off;
+		pid run/nginx.pid;
+		worker_processes auto;
+		worker_rlimit_nofile $(ulimit -Hn);
+		worker_shutdown_timeout 60s;
+		pcre_jit on;
+		error_log stderr;
+		events {
+		    worker_connections 4096;
+		}
+		http {
+		    access_log off;
+		    client_body_temp_path run/nginx-body;
+		    fastcgi_temp_path run/nginx-fastcgi;
+		    proxy_temp_path run/nginx-proxy;
+		    scgi_temp_path run/nginx-scgi;
+		    uwsgi_temp_path run/nginx-uwsgi;
+		    include $here/run/larder-site.conf;
+		}
+	END
+	front_command=(nginx -e stderr -p "$dir/" -c run/nginx.conf)
+}
