@@ -1,5 +1,7 @@
 import contextlib
+import os
 import shutil
+import types
 
 import pytest
 
@@ -56,6 +58,10 @@ def make_stack(tmp_path):
 
 @pytest.fixture(scope="session")
 def s3_server(tmp_path_factory):
+    """LARDER_TEST_S3_PORT names another server on 127.0.0.1, which must know the same keys."""
+    if port := os.environ.get("LARDER_TEST_S3_PORT"):
+        yield types.SimpleNamespace(port=int(port))
+        return
     server = S3Server(tmp_path_factory.mktemp("s3"))
     yield server
     server.stop()
@@ -72,6 +78,13 @@ def proxy(s3_server):
     proxy = FaultProxy(s3_server.port)
     yield proxy
     proxy.stop()
+
+
+@pytest.fixture
+def s3_stack(make_stack, bucket, proxy):
+    """Like make_stack: on `bucket`, through `proxy`, and by default without a worker."""
+    defaults = {"worker": False, **bucket.settings(proxy.port)}
+    return lambda **options: make_stack(**{**defaults, **options})
 
 
 @pytest.fixture

@@ -8,7 +8,10 @@ import uuid
 from dataclasses import dataclass, field
 
 import boto3
+import botocore.auth
+import botocore.awsrequest
 import botocore.config
+import botocore.credentials
 
 from . import TOP, free_ports
 
@@ -56,6 +59,17 @@ class Bucket:
 
     def delete(self, key):
         self.api.delete_object(Bucket=self.name, Key=key)
+
+    def sign(self, method, target, body=b"", headers=None):
+        """The target and the headers with which a request that a proxy has changed is accepted."""
+        request = botocore.awsrequest.AWSRequest(
+            method, f"http://127.0.0.1:{self.port}{target}", headers, body)
+        keys = botocore.credentials.Credentials(KEY_ID, SECRET)
+        botocore.auth.S3SigV4Auth(keys, "s3", "us-east-1").add_auth(request)
+        return target, request.headers
+
+    def open_uploads(self):
+        return self.api.list_multipart_uploads(Bucket=self.name).get("Uploads", [])
 
 
 @dataclass

@@ -1,0 +1,38 @@
+"""Filling a store, and looking at what its jobs have made of it."""
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+from . import KIB, SMALL, new_id
+
+# Large enough for the front server to be asked to send it.
+LARGE = SMALL + 72 * KIB
+
+
+def cas_key(client, id):
+    return f"{client.project}/cas/{id[:2]}/{id[2:4]}/{id}"
+
+
+def put(client, size=KIB):
+    """Stores a new artifact, and returns its id and its bytes."""
+    id, body = new_id(), os.urandom(size)
+    reply = client.put_cas(id, body)
+    assert reply.status == 204, reply
+    return id, body
+
+
+def put_many(client, count, size=KIB):
+    with ThreadPoolExecutor(8) as threads:
+        return dict(threads.map(lambda _: put(client, size), range(count)))
+
+
+def serves(client, artifacts):
+    return all(client.get_cas(id).is_hit(body) for id, body in artifacts.items())
+
+
+def queued(stack):
+    return [key for key, in stack.sql("SELECT key FROM transfers ORDER BY key")]
+
+
+def remove_database(stack, name="metadata"):
+    for path in stack.data.glob(f"{name}.db*"):
+        path.unlink()
