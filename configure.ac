@@ -33,6 +33,18 @@ AS_IF([test "$enable_reapi" = yes], [
 ])
 AM_CONDITIONAL([WITH_REAPI], [test "$enable_reapi" = yes])
 
+AC_ARG_WITH([front-group],
+	[AS_HELP_STRING([--with-front-group=GROUP],
+		[the front server's group, which may use the socket and read artifacts (www-data)])],
+	[], [with_front_group=www-data])
+AC_SUBST([FRONT_GROUP], [$with_front_group])
+
+AC_ARG_WITH([systemdsystemunitdir],
+	[AS_HELP_STRING([--with-systemdsystemunitdir=DIR],
+		[where the systemd units go (PREFIX/lib/systemd/system)])],
+	[], [with_systemdsystemunitdir='${prefix}/lib/systemd/system'])
+AC_SUBST([systemdsystemunitdir], [$with_systemdsystemunitdir])
+
 dnl LARDER_TRY_FLAGS(VARIABLE, FLAGS): appends each flag that the compiler and linker accept.
 AC_DEFUN([LARDER_TRY_FLAGS], [
 	for flag in $2; do
