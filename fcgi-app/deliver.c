@@ -15,6 +15,7 @@
 #define ACCEL_S3 "/.larder/s3"
 
 #define LINK_LIFE_SECONDS 600
+#define SAFE_DIGITS 18 /* always fit in 63 bits */
 #define CACHE_FOREVER "private, max-age=31536000, immutable"
 
 struct delivery {
@@ -172,7 +173,10 @@ is_plain(const struct delivery *delivery)
 	for (size_t i = 0; i < COUNT(conditions); i++)
 		if (request_param(req, conditions[i]) != NULL)
 			return false;
-	return range == NULL || (delivery->range.kind == RANGE_PART && strlen(range) < 32);
+
+	/* To nginx, a last position that overflows is out of range, and not just past the end. */
+	return range == NULL ||
+	    (delivery->range.kind == RANGE_PART && strlen(strchr(range, '-') + 1) <= SAFE_DIGITS);
 }
 
 static bool
