@@ -42,19 +42,31 @@ check_and_pass(void *arg, const void *data, size_t size)
 	return check->fault == R_DONE;
 }
 
-/* Removes the file, if it is still the one that is open. */
+/* Does the key still name the file that is open, or one that still cannot be opened? */
+static bool
+is_still_named(const struct artifact *artifact)
+{
+	struct stat held, named;
+	int fd;
+
+	if (fstat(artifact->fd, &held) == 0)
+		return tree_has_file(artifact->key, &named) && held.st_ino == named.st_ino;
+
+	enum result result = tree_open_file(artifact->key, &fd, &named);
+	file_close(fd);
+	return result == R_FAILED;
+}
+
 static void
 discard(const struct artifact *artifact)
 {
 	const struct key *key = artifact->key;
-	struct stat held, named;
 
 	log_error("%s is damaged; removing it", key->path);
 	metrics_count(COUNT_ERROR_DAMAGED);
 
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
-	if (db_ok(db) && fstat(artifact->fd, &held) == 0 && tree_has_file(key, &named) &&
-	    held.st_ino == named.st_ino) {
+	if (db_ok(db) && is_still_named(artifact)) {
 		if (unlinkat(tree_dir(), key->path, 0) == -1)
 			db_fail(db, tree_fault("remove", key->path));
 		index_drop_file(db, key);
@@ -102,24 +114,29 @@ borrow_seal(struct artifact *artifact)
 	if (entry.on_disk &&
 	    (entry.seal.has_sum || entry.seal.written_ns != artifact->seal.written_ns))
 		artifact->seal = entry.seal;
+	return result == R_DONE ? R_DONE : R_BUSY; /* R_FAILED would blame the file */
+}
+
+static enum result
+open_with_seal(struct artifact *artifact, const struct key *key, struct stat *file)
+{
+	artifact->key = key;
+	artifact->tier = TIER_DISK;
+	artifact->body = NULL;
+
+	enum result result = tree_open_file(key, &artifact->fd, file);
+	if (result == R_DONE && !seal_read(&artifact->seal, artifact->fd, file))
+		result = borrow_seal(artifact);
 	return result;
 }
 
 static enum result
-examine(struct artifact *artifact, const struct key *key)
+hold_to_seal(struct artifact *artifact, const struct stat *file)
 {
 	struct seal *seal = &artifact->seal;
-	struct stat file;
+	enum result result = R_DONE;
 
-	artifact->key = key;
-	artifact->tier = TIER_DISK;
-	artifact->body = NULL;
-	enum result result = tree_open_file(key, &artifact->fd, &file);
-	if (result == R_DONE && !seal_read(seal, artifact->fd, &file))
-		result = borrow_seal(artifact);
-	if (result != R_DONE)
-		return result;
-	if (seal->size != file.st_size)
+	if (seal->size != file->st_size)
 		return R_MISMATCH;
 
 	if (seal->size <= ARTIFACT_SMALL) {
@@ -130,9 +147,27 @@ examine(struct artifact *artifact, const struct key *key)
 	}
 
 	/* Only touched or copied, it turns out: with its time put back, it is not hashed again. */
-	if (!seal_fits(seal, &file) && seal->has_sum && (result = check_sum(artifact)) == R_DONE)
+	if (!seal_fits(seal, file) && seal->has_sum && (result = check_sum(artifact)) == R_DONE)
 		file_set_mtime(artifact->fd, seal->written_ns);
 	return result;
+}
+
+static enum result
+examine(struct artifact *artifact, const struct key *key)
+{
+	struct stat file;
+
+	enum result result = open_with_seal(artifact, key, &file);
+	if (result != R_DONE || (result = hold_to_seal(artifact, &file)) != R_MISMATCH)
+		return result;
+
+	/* A borrowed seal may be another version's. With the lock held, no overwrite is half done.
+	 */
+	artifact_close(artifact);
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+	result = db_ok(db) ? open_with_seal(artifact, key, &file) : R_BUSY;
+	db_end(db);
+	return result == R_DONE ? hold_to_seal(artifact, &file) : result;
 }
 
 enum result
@@ -140,12 +175,6 @@ artifact_open(struct artifact *artifact, const struct key *key)
 {
 	enum result result = examine(artifact, key);
 
-	/* A borrowed seal is one version behind while an overwrite commits. Wait that out. */
-	if (result == R_MISMATCH) {
-		artifact_close(artifact);
-		db_end(db_write(DB_METADATA, DB_LAZY));
-		result = examine(artifact, key);
-	}
 	if (result == R_MISMATCH) {
 		discard(artifact);
 		result = R_MISSING;
@@ -223,14 +252,32 @@ artifact_verify(struct artifact *artifact)
 	return result == R_MISMATCH ? R_MISSING : result;
 }
 
+static enum result
+examine_fully(struct artifact *artifact, const struct key *key)
+{
+	enum result result = examine(artifact, key);
+
+	return result == R_DONE && artifact->body == NULL ? check_sum(artifact) : result;
+}
+
+bool
+artifact_is_sound(const struct key *key)
+{
+	struct artifact artifact;
+	enum result result = examine_fully(&artifact, key);
+
+	if (result == R_MISMATCH || result == R_FAILED)
+		discard(&artifact);
+	artifact_close(&artifact);
+	return result == R_DONE;
+}
+
 enum result
 artifact_inspect(const struct key *key)
 {
 	struct artifact artifact;
-	enum result result = examine(&artifact, key);
+	enum result result = examine_fully(&artifact, key);
 
-	if (result == R_DONE && artifact.body == NULL)
-		result = check_sum(&artifact);
 	artifact_close(&artifact);
 	return result;
 }

@@ -265,6 +265,9 @@ db_end(struct db *db)
 	if (db->connection != NULL && !sqlite3_get_autocommit(db->connection))
 		sqlite3_exec(db->connection, "ROLLBACK", NULL, NULL, NULL);
 
+	/* What went into a file that was set aside meanwhile must not be acknowledged. */
+	if (db == &pools[db->name].writer && db->epoch != schema_epoch(db->name))
+		db_fail(db, R_BUSY);
 	if (db->code == SQLITE_CORRUPT || db->code == SQLITE_NOTADB)
 		schema_give_up(db->name, db->epoch, true);
 	if (db->code != SQLITE_OK && db->result == R_FAILED)

@@ -217,7 +217,8 @@ entry_export(struct buf *object, const struct key *key)
 	enum result result = load(&entry, key);
 	for (const char *line = buf_text(&entry.blobs);
 	     result == R_DONE && next_blob(&blob, &line);)
-		if ((result = index_look_up(&blob, &known)) == R_DONE && known.has_row)
+		if (entry.is_strict ||
+		    ((result = index_look_up(&blob, &known)) == R_DONE && known.has_row))
 			buf_printf(object, "%s\n", blob.path);
 	buf_puts(object, "\n");
 	buf_add(object, entry.value.data, entry.value.size);

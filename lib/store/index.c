@@ -12,6 +12,11 @@
 
 #define STEP 256
 
+/* A bucket of the same name on another server is another bucket. */
+#define BUCKETS                                                         \
+	TEXT(settings.s3_bucket), TEXT(settings.s3_xcode_cache_bucket), \
+	    TEXT(s3_is_configured() ? settings.s3_endpoint ?: settings.s3_host : NULL)
+
 /* A row as it is written. */
 struct row {
 	const struct seal *seal;
@@ -210,8 +215,8 @@ index_set_adopted(struct db *db)
 bool
 index_fits_buckets(struct db *db)
 {
-	return db_number(db, "SELECT value = json_array(?1, ?2) FROM facts WHERE name = 'buckets'",
-	    TEXT(settings.s3_bucket), TEXT(settings.s3_xcode_cache_bucket));
+	return db_number(
+	    db, "SELECT value = json_array(?1, ?2, ?3) FROM facts WHERE name = 'buckets'", BUCKETS);
 }
 
 /* One step of index_follow_buckets; false after the last. */
@@ -238,11 +243,15 @@ index_follow_buckets(void)
 
 	for (int64_t after = 0; has_more && result == R_DONE; db_give_way()) {
 		db = db_write(DB_METADATA, DB_LAZY);
+		if (index_fits_buckets(db)) {
+			result = db_end(db); /* another job was at it too, and is through */
+			break;
+		}
 		db_run(db, "DELETE FROM facts WHERE name = 'buckets'");
 		has_more = requeue_some(db, &after, keys);
 		if (!has_more)
-			db_run(db, "INSERT INTO facts VALUES ('buckets', json_array(?1, ?2))",
-			    TEXT(settings.s3_bucket), TEXT(settings.s3_xcode_cache_bucket));
+			db_run(db, "INSERT INTO facts VALUES ('buckets', json_array(?1, ?2, ?3))",
+			    BUCKETS);
 		result = db_end(db);
 	}
 	free(keys);

@@ -100,18 +100,13 @@ bool
 presence_is_stored(const struct key *key)
 {
 	struct remote_query query = { key };
-	struct artifact artifact;
+	bool has_file = artifact_is_sound(key);
 
-	enum result result = artifact_open(&artifact, key);
-	if (result == R_DONE)
-		result = artifact_verify(&artifact);
-	artifact_close(&artifact);
-	if ((result != R_DONE && !s3_is_configured()) || index_look_up(key, &query.known) != R_DONE)
+	if ((!has_file && !s3_is_configured()) || index_look_up(key, &query.known) != R_DONE)
 		return false;
 
-	/* A file without a row is not synced yet, or was left by a crash: it would be swept away.
-	 */
-	if (result == R_DONE) {
+	/* A file without a row is not synced yet, or a crash left it: it would be swept away. */
+	if (has_file) {
 		touch(key);
 		return query.known.on_disk;
 	}

@@ -8,6 +8,7 @@
  */
 #include "store/writer.h"
 
+#include <fcntl.h>
 #include <linux/magic.h>
 #include <stdlib.h>
 #include <sys/vfs.h>
@@ -67,6 +68,20 @@ sync_all(size_t files)
 	return result;
 }
 
+/*
+ * syncfs tells of a failed write once, perhaps to another process or an earlier batch, and before
+ * Linux 5.8 not at all. The file itself remembers, and asking it costs no I/O.
+ */
+static bool
+was_written(const char *path)
+{
+	int fd = openat(tree_dir(), path, O_RDONLY | O_CLOEXEC);
+	bool is_written = fd != -1 && sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WAIT_BEFORE) == 0;
+
+	file_close(fd);
+	return is_written;
+}
+
 static void
 sync_files(const struct batch *batch)
 {
@@ -79,11 +94,14 @@ sync_files(const struct batch *batch)
 	enum result result = is_wholesale ? sync_all(unsynced) : R_DONE;
 	for (size_t i = 0; i < batch->count; i++) {
 		struct writer *writer = batch->writers[i];
+		const char *path = writer->temp.path;
 
-		if (!writer->is_synced && is_wholesale)
+		if (writer->is_synced)
+			continue;
+		if (result != R_DONE)
 			writer->result = result;
-		else if (!writer->is_synced && !file_sync(tree_dir(), writer->temp.path))
-			writer->result = tree_fault("sync", writer->temp.path);
+		else if (!(is_wholesale ? was_written(path) : file_sync(tree_dir(), path)))
+			writer->result = tree_fault("sync", path);
 	}
 }
 

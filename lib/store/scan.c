@@ -16,15 +16,15 @@
 
 #define STEP 512
 
-/* What was found without the write lock is looked at again with it. An id of 0 is an empty folder.
- */
+/* What was found without the write lock is looked at again with it. */
 struct pass {
 	struct scan *scan;
-	struct key keys[STEP];
+	struct key keys[STEP]; /* an id of 0 is an empty folder */
 	size_t count;
 	int64_t epoch;
 	bool is_adopting;
 	enum result result;
+	enum result fault; /* something could not be read, and was passed over */
 };
 
 bool
@@ -116,7 +116,8 @@ settle_file(struct pass *pass, struct db *db, const struct key *key)
 		enum result result = index_adopt(db, key, FROM_DISK);
 
 		scan->adopted += result == R_DONE;
-		db_fail(db, result == R_MISSING ? R_DONE : result);
+		if (result != R_DONE && result != R_MISSING)
+			pass->fault = result;
 	} else if (tree_has_file(key, &file) && file_mtime_ns(&file) <= old_ns) {
 		if (unlinkat(tree_dir(), key->path, 0) == -1) {
 			tree_fault("remove", key->path);
@@ -143,6 +144,10 @@ settle_files(struct pass *pass, const char *position)
 	for (size_t i = 0; i < pass->count && db_ok(db); i++)
 		if (!is_settled[i])
 			settle_file(pass, db, &pass->keys[i]);
+
+	/* What was passed over has no row, and would later be taken for an orphan: start over. */
+	if (pass->is_adopting && pass->fault != R_DONE)
+		position = "";
 	if (position == NULL)
 		index_set_adopted(db);
 	return end_step(pass, db, "files", position);
@@ -168,14 +173,9 @@ scan_files(struct scan *scan)
 	if (pass->result != R_DONE)
 		return end(pass);
 
-	enum result result = tree_walk(position, visit, pass);
-	if (result == R_DONE) {
-		settle_files(pass, NULL);
-	} else if (result != R_CUT && settle_files(pass, "")) {
-		/* A folder could not be read. Its files are not adopted yet, so start over next
-		 * time. */
-		pass->result = result;
-	}
+	if (tree_walk_wary(position, visit, pass, &pass->fault) != R_CUT &&
+	    settle_files(pass, NULL) && pass->is_adopting)
+		pass->result = pass->fault;
 	return end(pass);
 }
 

@@ -99,12 +99,14 @@ space_make_room(int64_t bytes)
 
 	/* An upload that cannot fit even in an empty cache must not empty it. */
 	touch_flush(DB_METADATA, DB_OPTIONAL);
-	while (lacking > 0 && lacking <= *stored_bytes &&
-	    (result = space_evict(lacking, &done)) == R_DONE) {
+	while (lacking > 0 && lacking <= *stored_bytes && result == R_DONE) {
+		result = space_evict(lacking, &done);
 		space = space_measure();
 		lacking = shortfall(&space, bytes);
 	}
-	if (lacking <= 0 || (result != R_DONE && result != R_MISSING))
+	if (lacking <= 0)
+		return R_DONE; /* also if another was quicker to evict */
+	if (result != R_DONE && result != R_MISSING)
 		return result;
 	log_error("the disk is full: %s more are needed, and nothing more may be evicted",
 	    phrase_size(lacking).text);

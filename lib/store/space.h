@@ -9,8 +9,7 @@ struct space {
 	int64_t capacity, used, high, target;
 	int64_t ours;      /* artifacts, and uploads in flight */
 	int64_t available; /* on the file system */
-	bool is_crowded; /* other data on the file system leaves the cache no way to keep its marks
-	                  */
+	bool is_crowded;   /* other data leaves the cache no way to keep its marks */
 };
 
 struct eviction {

@@ -92,6 +92,30 @@ touch_flush(enum db_name name, enum db_mode mode)
 	return result;
 }
 
+enum result
+touch_rewind(enum db_name name)
+{
+	static const char *const rewind[DB_COUNT] = {
+		[DB_METADATA] =
+		    "UPDATE cache_artifacts SET accessed_at = ?1 WHERE id IN (SELECT id FROM cache_artifacts"
+		    " WHERE on_disk AND in_s3 IN (0, 1) AND accessed_at > ?2 LIMIT ?3)",
+		[DB_KEY_VALUE] =
+		    "UPDATE key_value_entries SET accessed_at = ?1 WHERE id IN"
+		    " (SELECT id FROM key_value_entries WHERE accessed_at > ?2 LIMIT ?3)",
+	};
+	enum result result = R_DONE;
+
+	for (int64_t rows = ROWS_PER_STEP; rows == ROWS_PER_STEP && result == R_DONE;
+	     db_give_way()) {
+		struct db *db = db_write(name, DB_LAZY);
+		int64_t now = clock_wall();
+
+		rows = db_run(db, rewind[name], INT(now), INT(now + MINUTES), INT(ROWS_PER_STEP));
+		result = db_end(db);
+	}
+	return result;
+}
+
 void
 touch_tend(void)
 {

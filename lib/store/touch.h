@@ -15,6 +15,9 @@ void touch(const struct key *key);
 
 enum result touch_flush(enum db_name name, enum db_mode mode);
 
+/* After the clock was put back: what seems used in the future would outlast all that is new. */
+enum result touch_rewind(enum db_name name);
+
 /* Flushes what is old or plentiful, unless another process is at it. */
 void touch_tend(void);
 

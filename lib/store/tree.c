@@ -150,12 +150,21 @@ tree_prune(const char *path)
 struct walk {
 	tree_visitor *visit;
 	void *arg;
+	enum result *fault;
 	struct buf path;
-	enum result result;
+	bool is_cut;
 };
 
 static void walk_folder(
     struct walk *walk, int parent, const char *name, const char *after, int depth);
+
+/* What has just gone is no fault. */
+static void
+pass_over(struct walk *walk, const char *verb)
+{
+	if (errno != ENOENT && !text_equal(buf_text(&walk->path), "lost+found"))
+		*walk->fault = tree_fault(verb, buf_text(&walk->path));
+}
 
 /* `after` is what is left of the starting point below this name, or NULL. */
 static void
@@ -165,12 +174,11 @@ walk_name(struct walk *walk, int dir, const char *name, const char *after, int d
 	struct key key;
 
 	if (fstatat(dir, name, &file, AT_SYMLINK_NOFOLLOW) == -1)
-		return;
-	if (S_ISDIR(file.st_mode) && depth < DEPTH_MAX)
+		pass_over(walk, "examine");
+	else if (S_ISDIR(file.st_mode) && depth < DEPTH_MAX)
 		walk_folder(walk, dir, name, after, depth + 1);
-	else if (S_ISREG(file.st_mode) && key_parse(&key, walk->path.data) && !key_is_entry(&key) &&
-	    !walk->visit(walk->arg, key.path, &key))
-		walk->result = R_CUT;
+	else if (S_ISREG(file.st_mode) && key_parse(&key, walk->path.data) && !key_is_entry(&key))
+		walk->is_cut = !walk->visit(walk->arg, key.path, &key);
 }
 
 static void
@@ -179,17 +187,14 @@ walk_folder(struct walk *walk, int parent, const char *name, const char *after, 
 	size_t length = walk->path.size, first = after != NULL ? strcspn(after, "/") : 0;
 	struct dir_listing listing;
 
-	/* What has just gone is no fault, nor is a folder like lost+found. */
 	if (!dir_open(&listing, parent, name)) {
-		if (errno != ENOENT && (errno != EACCES || depth != 2))
-			walk->result = tree_fault("list", buf_text(&walk->path));
+		pass_over(walk, "list");
 		return;
 	}
-	if (listing.count == 0 && key_is_shard(buf_text(&walk->path)) &&
-	    !walk->visit(walk->arg, walk->path.data, NULL))
-		walk->result = R_CUT;
+	if (listing.count == 0 && key_is_shard(buf_text(&walk->path)))
+		walk->is_cut = !walk->visit(walk->arg, walk->path.data, NULL);
 
-	for (size_t i = 0; i < listing.count && walk->result != R_CUT; i++) {
+	for (size_t i = 0; i < listing.count && !walk->is_cut; i++) {
 		const char *child = listing.names[i];
 		int order = after != NULL ? strncmp(child, after, first) : 1;
 		bool is_start = order == 0 && child[first] == '\0';
@@ -205,11 +210,17 @@ walk_folder(struct walk *walk, int parent, const char *name, const char *after, 
 }
 
 enum result
-tree_walk(const char *after, tree_visitor *visit, void *arg)
+tree_walk_wary(const char *after, tree_visitor *visit, void *arg, enum result *fault)
 {
-	struct walk walk = { visit, arg };
+	struct walk walk = { visit, arg, fault };
 
 	walk_folder(&walk, root, ".", after, 1);
 	buf_free(&walk.path);
-	return walk.result;
+	return walk.is_cut ? R_CUT : *fault;
+}
+
+enum result
+tree_walk(const char *after, tree_visitor *visit, void *arg)
+{
+	return tree_walk_wary(after, visit, arg, &(enum result){ R_DONE });
 }

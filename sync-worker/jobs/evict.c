@@ -53,8 +53,10 @@ prepare(bool is_once)
 	enum result result = db_end(db);
 	if (result == R_DONE)
 		result = index_follow_buckets();
-	if (result == R_DONE && !has_adopted && is_once && !job_run(&orphans_job))
-		result = R_FAILED;
+	if (result == R_DONE && !has_adopted && is_once)
+		job_run(&orphans_job); /* what it cannot adopt is no reason to let the disk fill */
+	if (result == R_DONE)
+		result = touch_rewind(DB_METADATA);
 	return result == R_DONE ? multipart_sweep(&removed) : result;
 }
 

@@ -63,6 +63,8 @@ run(struct job *job)
 
 	enum result result = touch_flush(DB_KEY_VALUE, DB_LAZY);
 	if (result == R_DONE)
+		result = touch_rewind(DB_KEY_VALUE);
+	if (result == R_DONE)
 		result = evict(job, clock_wall() - settings.key_value_retention, 0, &evicted);
 	if (result == R_DONE && is_due())
 		result = evict(job, INT64_MAX,
