@@ -6,6 +6,7 @@ import types
 import pytest
 
 from harness import TOP
+from harness.faults import Faults, build_shim
 from harness.s3 import Bucket, FaultProxy, S3Server
 from harness.stack import Stack
 from harness.tuist import TuistServer
@@ -85,6 +86,17 @@ def s3_stack(make_stack, bucket, proxy):
     """Like make_stack: on `bucket`, through `proxy`, and by default without a worker."""
     defaults = {"worker": False, **bucket.settings(proxy.port)}
     return lambda **options: make_stack(**{**defaults, **options})
+
+
+@pytest.fixture(scope="session")
+def shim(tmp_path_factory):
+    return build_shim(tmp_path_factory.mktemp("shim"))
+
+
+@pytest.fixture
+def faults(shim, tmp_path):
+    """Use with make_stack(**faults.settings)."""
+    return Faults(shim, tmp_path / "faults")
 
 
 @pytest.fixture

@@ -74,7 +74,8 @@ def test_a_clean_that_s3_refuses_stays_pending_and_hides_the_objects(s3_stack, b
     def refuse_one_key(exchange):
         if exchange.method == "POST":
             exchange.status = 200
-            exchange.reply = b"<DeleteResult><Error><Code>AccessDenied</Code></Error></DeleteResult>"
+            exchange.reply = (
+                b"<DeleteResult><Error><Code>AccessDenied</Code></Error></DeleteResult>")
 
     stack = s3_stack()
     client = stack.client()

@@ -2,6 +2,7 @@
 import contextlib
 import http.client
 import http.server
+import re
 import subprocess
 import threading
 import uuid
@@ -67,6 +68,21 @@ class Bucket:
         keys = botocore.credentials.Credentials(KEY_ID, SECRET)
         botocore.auth.S3SigV4Auth(keys, "s3", "us-east-1").add_auth(request)
         return target, request.headers
+
+    def is_well_signed(self, exchange):
+        """Does botocore come to the same signature, be it in a header or in the query?"""
+        target, _, given = exchange.target.partition("&X-Amz-Signature=")
+        proof = exchange.headers.get("Authorization", target).replace("%3B", ";")
+        names = re.search("SignedHeaders=([^,&]*)", proof)[1].split(";")
+        request = botocore.awsrequest.AWSRequest(
+            exchange.method, f"http://{exchange.headers['Host']}{target}",
+            {name: exchange.headers[name] for name in names})
+        request.context["timestamp"] = (
+            exchange.headers["X-Amz-Date"] or re.search("X-Amz-Date=([^&]*)", target)[1])
+        kind = botocore.auth.S3SigV4QueryAuth if given else botocore.auth.S3SigV4Auth
+        signer = kind(botocore.credentials.Credentials(KEY_ID, SECRET), "s3", "us-east-1")
+        text = signer.string_to_sign(request, signer.canonical_request(request))
+        return signer.signature(text, request) == (given or proof[-64:])
 
     def open_uploads(self):
         return self.api.list_multipart_uploads(Bucket=self.name).get("Uploads", [])

@@ -36,3 +36,25 @@ def queued(stack):
 def remove_database(stack, name="metadata"):
     for path in stack.data.glob(f"{name}.db*"):
         path.unlink()
+
+
+def replace(client, name, body):
+    """Stores by a protocol in which the last write wins."""
+    return client.tool("PUT", f"ccache/{name}", body)
+
+
+def fetch(client, name):
+    return client.tool("GET", f"ccache/{name}")
+
+
+def age(path, seconds):
+    then = path.lstat().st_mtime - seconds
+    os.utime(path, (then, then), follow_symlinks=False)
+
+
+def plant(path, body=b"planted", seconds_old=0):
+    """Puts a file in place behind Larder's back."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(body)
+    age(path, seconds_old)
+    return path

@@ -1,0 +1,127 @@
+"""Keeping the disk between its marks."""
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+from harness import KIB, MIB, new_id, wait_for
+from harness.client import read_reply
+from harness.faults import WAIT
+from harness.store import LARGE, put, put_many, serves
+
+# Twenty artifacts fill it, so each is 5%.
+UNIT = 100 * KIB
+LIMIT = dict(STORAGE_MAX_SIZE=20 * UNIT)
+
+
+def fill(client, count):
+    """One after the other, and so in a known order of use."""
+    return dict(put(client, UNIT) for _ in range(count))
+
+
+def on_disk(stack):
+    return {path.name for path in stack.files()}
+
+
+def test_the_least_recently_used_go_from_the_mark_down_to_the_target(make_stack):
+    stack = make_stack(worker=False, **LIMIT)
+    client = stack.client()
+    artifacts = fill(client, 17)
+    stack.once("evict")
+    assert on_disk(stack) == set(artifacts), "85% is not above the mark"
+
+    ids = [*artifacts, *fill(client, 1)]
+    assert client.get_cas(ids[0]).status == client.get_cas(ids[2]).status == 200
+    stack.once("evict")
+    assert set(ids) - on_disk(stack) == {ids[1], ids[3], ids[4], ids[5]}
+    assert client.get_cas(ids[1]).is_error(404)
+    assert stack.metric("disk_used_bytes") == 14 * UNIT
+    assert stack.metric("job_bytes_total", task="evict") == 4 * UNIT
+
+
+def test_allocated_blocks_count(make_stack):
+    stack = make_stack(worker=False)
+    put_many(stack.client(), 10, 1)
+    blocks = sum(path.stat().st_blocks * 512 for path in stack.files())
+    assert stack.metric("disk_used_bytes") == blocks > 10
+
+
+def test_an_upload_in_flight_counts_and_sets_the_daemon_off(make_stack):
+    stack = make_stack(**LIMIT)
+    client, id, body = stack.client(), new_id(), os.urandom(8 * UNIT)
+    fill(client, 10)
+    with client.begin("POST", client.target(f"cas/{id}"), {"Content-Length": len(body)}) as sock:
+        sock.sendall(body[:-1])
+        wait_for(lambda: len(stack.files()) == 6, "eviction, well before its interval")
+        sock.sendall(body[-1:])
+        assert read_reply(sock).status == 204
+
+
+def test_without_a_worker_uploads_make_their_own_room(make_stack):
+    stack = make_stack(worker=False, **LIMIT)
+    client = stack.client()
+    put_many(client, 60, UNIT)
+    assert 10 <= len(stack.files()) <= 20
+
+
+def test_an_upload_that_can_never_fit_evicts_nothing(make_stack):
+    stack = make_stack(worker=False, **LIMIT)
+    client = stack.client()
+    artifacts = fill(client, 3)
+    assert client.put_cas(new_id(), bytes(21 * UNIT)).is_error(507)
+    assert serves(client, artifacts)
+
+
+def test_what_is_not_in_s3_yet_is_never_evicted(s3_stack):
+    stack = s3_stack(**LIMIT)
+    client = stack.client()
+    uploaded = fill(client, 2)
+    stack.once("upload")
+    waiting = fill(client, 18)
+    assert "not in S3 yet" in stack.once("evict").stderr
+    assert on_disk(stack) == set(waiting)
+
+    waiting.update(fill(client, 2))
+    assert client.put_cas(new_id(), bytes(UNIT)).is_error(507)
+    assert "the disk is full" in stack.log()
+    assert serves(client, {**uploaded, **waiting})
+
+    stack.once("upload")
+    assert serves(client, {**fill(client, 5), **waiting})
+
+
+def test_a_filling_disk_does_not_wait_for_the_upload_interval(s3_stack):
+    stack = s3_stack(worker=True, S3_UPLOAD_INTERVAL="1h", **LIMIT)
+    client = stack.client()
+    wait_for(lambda: stack.metric("job_runs_total", task="upload"))
+    artifacts = fill(client, 18)
+    wait_for(lambda: len(stack.files()) <= 17)
+    assert serves(client, artifacts)
+
+
+def test_without_a_limit_the_marks_are_of_the_file_system(make_stack, faults):
+    faults.set_disk(20 * UNIT, 0)
+    stack = make_stack(worker=False, STORAGE_MAX_SIZE=None, **faults.settings)
+    ids = list(fill(stack.client(), 10))
+    faults.set_disk(20 * UNIT, 18 * UNIT)
+    assert "other data" not in stack.once("evict").stderr
+    assert on_disk(stack) == set(ids[4:]) and stack.metric("disk_crowded") == 0
+
+
+def test_other_data_that_fills_the_file_system_is_reported(make_stack, faults):
+    stack = make_stack(worker=False, STORAGE_MAX_SIZE=None, **faults.settings)
+    faults.set_disk(100 * MIB, 90 * MIB)
+    put(stack.client())
+    assert "other data fills the file system" in stack.once("evict").stderr
+    assert stack.metric("disk_crowded") == 1
+
+
+def test_a_file_evicted_between_the_reply_and_nginxs_open_comes_from_s3(s3_stack, faults):
+    stack = s3_stack(**faults.settings)
+    client = stack.client()
+    id, body = put(client, LARGE)
+    with ThreadPoolExecutor() as threads:
+        with faults.on("open", id, WAIT, program="nginx"):
+            download = threads.submit(client.get_cas, id)
+            faults.wait_for_hit()
+            stack.evict_all()
+            assert stack.files() == []
+        assert download.result().is_hit(body)
