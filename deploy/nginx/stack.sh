@@ -12,7 +12,7 @@ nginx_shares_ports() {
 }
 
 front_configure() {
-	local clear_http2="listen 127.0.0.1:$((port + 1)) http2;" tls='#tls ' file
+	local clear_http2="listen 127.0.0.1:$((port + 1)) http2;" file
 	local authorities=/etc/ssl/certs/ca-certificates.crt
 
 	grpc_port=$((port + 1))
@@ -20,7 +20,6 @@ front_configure() {
 		clear_http2='http2 on;'
 		grpc_port=$port
 	fi
-	[[ -z $tls_port ]] || tls=
 	[[ -e $authorities ]] || authorities=/etc/pki/tls/certs/ca-bundle.crt
 	if [[ -n ${S3_CA_CERT_PEM_FILE-} ]]; then
 		authorities=$S3_CA_CERT_PEM_FILE
@@ -36,7 +35,6 @@ front_configure() {
 			'listen 8080;' "listen 127.0.0.1:$port backlog=4096;" \
 			'listen 8081 http2;' "$clear_http2" \
 			'listen 8443 ' "listen 127.0.0.1:$tls_port " \
-			'#tls ' "$tls" \
 			/etc/nginx/snippets/ "$here/run/" \
 			/var/log/nginx/larder.log "$here/log/access.log" \
 			/etc/ssl/certs/ca-certificates.crt "\"$authorities\""

@@ -13,7 +13,7 @@ def test_up_needs_no_token(any_stack):
 
 def test_an_unknown_route_is_a_json_404(any_stack):
     client = any_stack.client()
-    for target in ("/nothing", "/api/cache/", "/up/more", "/index.html",
+    for target in ("/nothing", "/api", "/api/cache/", "/up/more", "/index.html",
                    client.target("cas"), client.target("cas/a/b"), client.target("CAS/a")):
         reply = client.request("GET", target)
         assert reply.is_error(404), target
@@ -47,8 +47,11 @@ def test_a_name_that_could_leave_its_folder_is_refused(any_stack):
         assert client.put_cas(id, b"x").is_error(422), id
     for name in (".", "..", "a/b", "a\\b", "a\0b", "a\nb", "x" * 256):
         assert client.put_entry(name, ["x"]).is_error(422), name
-        assert client.get_module("hash", name).is_error(422), name
-        assert client.api("GET", "cas/id", project_handle=name).is_error(422), name
+
+        # lighttpd itself refuses a URL with a control character.
+        status = 400 if any_stack.front == "lighttpd" and not name.isprintable() else 422
+        assert client.get_module("hash", name).is_error(status), name
+        assert client.api("GET", "cas/id", project_handle=name).is_error(status), name
     assert any_stack.files(client.project) == []
 
 
