@@ -90,7 +90,7 @@ presence_check(struct probe *probes, size_t count, enum presence_mode mode)
 			touch(&probes[i].key);
 		}
 	}
-	if (open_count > 0 && is_known)
+	if (open_count > 0 && is_known && mode != PRESENCE_LOCAL)
 		settle_in_s3(open, open_count, mode);
 	free(is_suspect);
 	free(open);

@@ -122,6 +122,7 @@ class FaultProxy(http.server.ThreadingHTTPServer):
     """
     daemon_threads = True
     request_queue_size = 512
+    is_stopped = False
 
     def __init__(self, upstream, tls=None):
         super().__init__(("127.0.0.1", free_ports()), ProxyHandler)
@@ -142,6 +143,7 @@ class FaultProxy(http.server.ThreadingHTTPServer):
         """Clients that hang up are what this is for."""
 
     def stop(self):
+        self.is_stopped = True
         self.released.set()
         self.shutdown()
         self.server_close()
@@ -160,6 +162,8 @@ class ProxyHandler(http.server.BaseHTTPRequestHandler):
         self.server.seen.append(exchange)
         if rule := self.server.rule:
             rule(exchange)
+        if self.server.is_stopped:
+            raise ConnectionError("the test is over")
         if not exchange.status:
             exchange.forward()
 
