@@ -55,6 +55,15 @@ class Client:
         finally:
             connection.close()
 
+    def connect(self):
+        return http.client.HTTPConnection("127.0.0.1", self.port, timeout=self.timeout)
+
+    def over(self, connection, method, target, body=None):
+        """A request on a connection that is kept."""
+        connection.request(method, target, body, self.headers())
+        response = connection.getresponse()
+        return Reply(response.status, response.headers, response.read())
+
     def begin(self, method, target, headers):
         """Sends only the head, and returns the socket for the body and for read_reply."""
         sock = socket.create_connection(("127.0.0.1", self.port), self.timeout)

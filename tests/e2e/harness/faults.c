@@ -1,6 +1,6 @@
 /*
  * A library to preload, which makes chosen system calls fail, wait or kill their process. It also
- * moves the clock and resizes the file system. faults.py steers it, through a file that both map.
+ * moves the clock and disguises the file system. faults.py steers it through a file that both map.
  */
 #undef _FORTIFY_SOURCE
 #define _GNU_SOURCE
@@ -9,6 +9,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <pthread.h>
 #include <signal.h>
 #include <stdarg.h>
 #include <stdbool.h>
@@ -17,8 +18,10 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
+#include <sys/vfs.h>
 #include <sys/xattr.h>
 #include <time.h>
 #include <unistd.h>
@@ -29,7 +32,7 @@
 enum { NOTHING = 0, WAIT = -1, KILL = -2 };
 
 static struct control {
-	_Atomic int64_t action, hits, clock_offset, disk_size, disk_used;
+	_Atomic int64_t action, hits, clock_offset, disk_size, disk_used, disk_type;
 	char program[32]; /* how its name starts */
 	char calls[128];  /* each with a blank on either side */
 	char path[256];   /* any part of it */
@@ -39,6 +42,13 @@ static bool
 is_program(const char *start)
 {
 	return strncmp(program_invocation_short_name, start, strlen(start)) == 0;
+}
+
+/* Where Yama rules, only root could otherwise attach strace. */
+static void
+allow_tracing(void)
+{
+	prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
 }
 
 __attribute__((constructor)) static void
@@ -53,6 +63,7 @@ map_control(void)
 	if (control == MAP_FAILED)
 		abort();
 	close(fd);
+	pthread_atfork(NULL, NULL, allow_tracing);
 }
 
 static bool
@@ -157,6 +168,16 @@ fstatvfs(int fd, struct statvfs *disk)
 		disk->f_blocks = (fsblkcnt_t)control->disk_size;
 		disk->f_bfree = disk->f_bavail = disk->f_blocks - (fsblkcnt_t)control->disk_used;
 	}
+	return result;
+}
+
+int
+fstatfs(int fd, struct statfs *disk)
+{
+	int result = REAL(fstatfs)(fd, disk);
+
+	if (control != NULL && control->disk_type != 0)
+		disk->f_type = control->disk_type;
 	return result;
 }
 

@@ -14,7 +14,7 @@ WAIT, KILL = -1, -2
 class Control(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_int64)
-          for name in ("action", "hits", "clock_offset", "disk_size", "disk_used")),
+          for name in ("action", "hits", "clock_offset", "disk_size", "disk_used", "disk_type")),
         ("program", ctypes.c_char * 32), ("calls", ctypes.c_char * 128),
         ("path", ctypes.c_char * 256)]
 
@@ -36,27 +36,33 @@ class Faults:
             LD_PRELOAD=shim, FAULT_CONTROL=path,
             ASAN_OPTIONS=os.environ.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0")
 
+    def set_rule(self, calls, path, action, program="larder"):
+        self.control.program, self.control.calls = program.encode(), f" {calls} ".encode()
+        self.control.path = str(path).encode()
+        self.control.action = action
+
     @contextlib.contextmanager
     def on(self, calls, path, action, program="larder"):
         """
         While it lasts, the `calls` on a path that contains `path` fail with the errno `action`, or
         WAIT; or the first of them KILLs its process. It is an error if there was no such call.
         """
-        control = self.control
-        control.program, control.calls = program.encode(), f" {calls} ".encode()
-        control.path, control.hits = str(path).encode(), 0
-        control.action = action
+        self.control.hits = 0
+        self.set_rule(calls, path, action, program)
         try:
             yield
         finally:
-            control.action = 0
-        assert control.hits > 0, f"there was no {calls} of {path}"
+            self.control.action = 0
+        assert self.control.hits > 0, f"there was no {calls} of {path}"
 
     def wait_for_hit(self):
         wait_for(lambda: self.control.hits, "the call")
 
     def set_clock(self, seconds_ahead):
         self.control.clock_offset = seconds_ahead
+
+    def set_disk_type(self, magic):
+        self.control.disk_type = magic
 
     def set_disk(self, size, used):
         self.control.disk_used, self.control.disk_size = used, size
