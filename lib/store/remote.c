@@ -12,7 +12,7 @@
 #include "store/queue.h"
 
 #define META_SUM "x-amz-meta-larder-sha256"
-#define META_DECLARED "x-amz-meta-larder-declared"
+#define META_DECLARED "x-amz-meta-tuist-checksum-sha256" /* as a Tuist node has it */
 #define META_WRITTEN "x-amz-meta-larder-written"
 #define META_ATTRIBUTES "x-amz-meta-larder-attributes"
 
@@ -49,8 +49,9 @@ read_head(const struct http_call *call, const struct key *key, struct seal *seal
 		return result;
 
 	*seal = (struct seal){ 0 };
-	seal->has_sum = sha256_parse(&seal->sum, http_reply_header(call, META_SUM));
-	seal->is_declared = seal->has_sum && http_reply_header(call, META_DECLARED) != NULL;
+	seal->is_declared = sha256_parse(&seal->sum, http_reply_header(call, META_DECLARED));
+	seal->has_sum =
+	    seal->is_declared || sha256_parse(&seal->sum, http_reply_header(call, META_SUM));
 	text_to_number(http_reply_header(call, META_WRITTEN), &seal->written_ns);
 	object->stall_timeout = call->timeout;
 	text_copy(object->peer, sizeof(object->peer), call->peer);
@@ -86,7 +87,7 @@ remote_head(const struct key *key, struct seal *seal, struct remote_object *obje
 bool
 remote_is_outdated(const struct seal *object, const struct index_entry *known)
 {
-	return object->has_sum && object->written_ns < known->seal.written_ns &&
+	return object->written_ns != 0 && object->written_ns < known->seal.written_ns &&
 	    !(known->seal.has_sum && sha256_equal(object->sum, known->seal.sum));
 }
 
@@ -245,7 +246,7 @@ remote_write(const struct key *key, const struct seal *seal, struct http_body bo
 		.body = body, .body_sum = &seal->sum };
 
 	text_format(written, sizeof(written), "%" PRId64, seal->written_ns);
-	sigv4_add(request.headers, META_DECLARED, seal->is_declared ? "true" : NULL);
+	sigv4_add(request.headers, META_DECLARED, seal->is_declared ? sum.text : NULL);
 	sigv4_add(request.headers, META_ATTRIBUTES,
 	    seal->attributes[0] != '\0' ? seal->attributes : NULL);
 	if (body.data == NULL && body.size > settings.s3_part_size)

@@ -117,12 +117,16 @@ def test_an_empty_node_serves_a_full_bucket(s3_stack):
         second.once("hydrate")
 
 
-def test_objects_that_a_tuist_node_stored_are_served(s3_stack, bucket):
+@pytest.mark.parametrize("has_checksum", [False, True])
+def test_objects_that_a_tuist_node_stored_are_served(s3_stack, bucket, has_checksum):
     stack = s3_stack()
     client, id, body = stack.client(), new_id(), os.urandom(LARGE)
-    bucket.put(cas_key(client, id), body)
-    assert client.get_cas(id).is_hit(body)
-    stack.once("hydrate")
+    declared = sha256(body) if has_checksum else None
+    bucket.put(cas_key(client, id), body, Metadata={CHECKSUM: declared} if declared else {})
+    for _ in "from S3", "from the disk":
+        reply = client.get_cas(id)
+        assert reply.is_hit(body) and reply.headers[CHECKSUM] == declared
+        stack.once("hydrate")
     assert stack.cas_path(client.project, id).read_bytes() == body
 
 

@@ -38,15 +38,6 @@ def remove_database(stack, name="metadata"):
         path.unlink()
 
 
-def replace(client, name, body):
-    """Stores by a protocol in which the last write wins."""
-    return client.tool("PUT", f"ccache/{name}", body)
-
-
-def fetch(client, name):
-    return client.tool("GET", f"ccache/{name}")
-
-
 def age(path, seconds):
     then = path.lstat().st_mtime - seconds
     os.utime(path, (then, then), follow_symlinks=False)
