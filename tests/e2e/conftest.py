@@ -8,6 +8,7 @@ import pytest
 from harness import TOP
 from harness.faults import Faults, build_shim
 from harness.s3 import Bucket, FaultProxy, S3Server
+from harness.source import Workshop
 from harness.stack import Stack
 from harness.tuist import TuistServer
 
@@ -104,3 +105,8 @@ def tuist():
     server = TuistServer()
     yield server
     server.stop()
+
+
+@pytest.fixture(scope="session")
+def workshop(tmp_path_factory):
+    return Workshop(tmp_path_factory)
