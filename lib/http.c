@@ -168,6 +168,28 @@ set_method(CURL *curl, struct http_call *call)
 	}
 }
 
+/*
+ * Each connection would hold a parsed copy of the system's whole bundle, of over a megabyte. Where
+ * the system has a folder of the same authorities, only the one that is needed is read from there.
+ */
+static void
+set_authorities(CURL *curl, const char *pem)
+{
+	const char *folder = NULL;
+
+#if CURL_AT_LEAST_VERSION(7, 84, 0)
+	curl_easy_getinfo(curl, CURLINFO_CAPATH, &folder);
+#endif
+	if (pem != NULL) {
+		struct curl_blob blob = { (void *)pem, strlen(pem), CURL_BLOB_NOCOPY };
+
+		curl_easy_setopt(curl, CURLOPT_CAINFO_BLOB, &blob);
+		curl_easy_setopt(curl, CURLOPT_CAPATH, NULL);
+	} else if (folder != NULL) {
+		curl_easy_setopt(curl, CURLOPT_CAINFO, NULL);
+	}
+}
+
 static bool
 start_call(CURLM *pool, struct http_call *call, int64_t waited)
 {
@@ -201,12 +223,7 @@ start_call(CURLM *pool, struct http_call *call, int64_t waited)
 	}
 	if (call->is_direct)
 		curl_easy_setopt(curl, CURLOPT_NOPROXY, "*");
-	if (call->ca_pem != NULL) {
-		struct curl_blob pem = { (void *)call->ca_pem, strlen(call->ca_pem),
-			CURL_BLOB_NOCOPY };
-
-		curl_easy_setopt(curl, CURLOPT_CAINFO_BLOB, &pem);
-	}
+	set_authorities(curl, call->ca_pem);
 	return curl_multi_add_handle(pool, curl) == CURLM_OK;
 }
 

@@ -11,7 +11,7 @@ from urllib.parse import parse_qs, unquote
 
 import pytest
 
-from harness import free_ports, new_id, wait_for
+from harness import BUILD, free_ports, new_id, wait_for
 from harness.s3 import KEY_ID, SECRET, FaultProxy
 from harness.store import LARGE, cas_key, put, queued
 
@@ -104,6 +104,17 @@ def test_a_certificate_that_does_not_hold_is_refused(s3_stack, tls_proxy, host, 
     put(stack.client())
     assert "certificate" in stack.once("upload", check=False).stderr
     assert tls_proxy.seen == [] and len(queued(stack)) == 1
+
+
+@pytest.mark.uninstrumented
+def test_the_systems_authorities_are_read_as_needed_and_not_all_at_once(s3_stack, tls_proxy):
+    """A copy of the whole bundle for each connection would take the worker past 30 MiB."""
+    stack = s3_stack(S3_ENDPOINT=f"https://localhost:{tls_proxy.port}")
+    put(stack.client())
+    trace = subprocess.run(
+        ["strace", "-fe", "%file", BUILD / "larder-worker", "--config", os.devnull, "--once"],
+        env=stack.env(), capture_output=True, text=True).stderr
+    assert re.search(r"/certs/[0-9a-f]{8}\.0", trace) and "ca-certificates.crt" not in trace
 
 
 def test_cas_artifacts_can_have_a_bucket_of_their_own(s3_stack, bucket):
