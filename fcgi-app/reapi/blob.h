@@ -1,0 +1,49 @@
+/* Blobs: artifacts that are named by the SHA-256 and the size of their bytes. */
+#ifndef LARDER_BLOB_H
+#define LARDER_BLOB_H
+
+#include "reapi/grpc.h"
+#include "store/artifact.h"
+#include "store/writer.h"
+
+#include <zstd.h>
+
+#define DIGEST_SHA256 1
+#define COMPRESSOR_ZSTD 1
+
+/* False for NULL too. */
+bool blob_from_digest(struct blob *blob, const Pb__Digest *digest);
+
+/* On false, the call has been refused. The function may be left unset. */
+bool blob_require_sha256(struct call *call, int32_t digest_function);
+bool blob_require_digests(struct call *call, Pb__Digest *const *digests, size_t count);
+
+void blob_key(struct key *key, const struct project *project, const struct blob *blob);
+
+/* artifact_find, for just these bytes. `key` is filled in, and must last as long as `artifact`. */
+enum result blob_find(struct artifact *artifact, struct key *key, const struct project *project,
+    const struct blob *blob);
+
+/* Appends the bytes of a blob. With `is_local`, S3 is not asked. */
+enum result blob_load(struct buf *to, const struct project *project, const struct blob *blob,
+    bool is_local, enum tier *tier);
+
+/* A blob on its way in, checked against its digest whether or not it is stored already. */
+struct intake {
+	struct writer *writer; /* its `result` is R_EXISTS for a repeat, which is only hashed */
+	struct blob blob;
+	int64_t size;
+	struct hasher *hasher;
+	ZSTD_DCtx *zstd;
+	bool is_mid_frame;
+	enum result result;
+};
+
+void intake_begin(struct intake *intake, struct writer *writer, const struct project *project,
+    const struct blob *blob, bool is_zstd);
+enum result intake_add(struct intake *intake, const void *data, size_t size);
+
+/* Seals the writer, whose `result` then says how it all went, and frees the rest. */
+void intake_end(struct intake *intake);
+
+#endif

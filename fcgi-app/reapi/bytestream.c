@@ -1,0 +1,201 @@
+/* The ByteStream service: one blob of any size, plain or in zstd, in constant memory. */
+#include "base/file.h"
+#include "base/text.h"
+#include "reapi/blob.h"
+#include "reapi/reapi.h"
+#include "store/presence.h"
+
+/* A cache is there to be quick. */
+#define ZSTD_LEVEL 1
+
+struct download {
+	struct call *call;
+	ZSTD_CCtx *zstd;
+};
+
+static bool
+send_plain(void *arg, const void *data, size_t size)
+{
+	Pb__ReadResponse response = PB__READ_RESPONSE__INIT;
+
+	response.data = (ProtobufCBinaryData){ size, (uint8_t *)data };
+	return size == 0 || grpc_send(((struct download *)arg)->call, &response);
+}
+
+static bool
+compress(struct download *download, const void *data, size_t size, ZSTD_EndDirective directive)
+{
+	char chunk[FILE_CHUNK];
+	ZSTD_inBuffer in = { data, size };
+	size_t unflushed;
+
+	do {
+		ZSTD_outBuffer out = { chunk, sizeof(chunk) };
+
+		unflushed = ZSTD_compressStream2(download->zstd, &out, &in, directive);
+		if (ZSTD_isError(unflushed) || !send_plain(download, chunk, out.pos))
+			return false;
+	} while (directive == ZSTD_e_end ? unflushed > 0 : in.pos < in.size);
+	return true;
+}
+
+static bool
+send_zstd(void *download, const void *data, size_t size)
+{
+	return compress(download, data, size, ZSTD_e_continue);
+}
+
+static void
+send_range(struct call *call, struct artifact *artifact, int64_t offset, int64_t size)
+{
+	struct download download = { call,
+		call->resource.is_zstd ? xcheck(ZSTD_createCCtx()) : NULL };
+
+	if (download.zstd != NULL) {
+		ZSTD_CCtx_setParameter(download.zstd, ZSTD_c_compressionLevel, ZSTD_LEVEL);
+		ZSTD_CCtx_setPledgedSrcSize(download.zstd, (unsigned long long)size);
+	}
+	if (artifact_read(artifact, offset, size, download.zstd != NULL ? send_zstd : send_plain,
+	        &download) == R_DONE &&
+	    (download.zstd == NULL || compress(&download, "", 0, ZSTD_e_end)))
+		grpc_end(call);
+	else if (!reply_has_begun(call->req))
+		reply_miss(call->req);
+	ZSTD_freeCCtx(download.zstd);
+}
+
+static void
+read_blob(struct call *call)
+{
+	const Pb__ReadRequest *request = call->message.body;
+	const struct resource *resource = &call->resource;
+	int64_t offset = request->read_offset, limit = request->read_limit;
+	struct artifact artifact;
+	struct key key;
+
+	if (resource->is_upload || limit < 0 || (limit > 0 && resource->is_zstd)) {
+		reply_error(call->req, 400,
+		    "A read needs the name of a blob, and no limit if it is compressed");
+		return;
+	}
+	if (offset < 0 || offset > resource->blob.size) {
+		reply_error(call->req, 416, "The offset lies outside the blob");
+		return;
+	}
+	if (blob_find(&artifact, &key, &call->req->project, &resource->blob) == R_DONE) {
+		reply_count_hit(call->req, artifact.tier);
+		send_range(call, &artifact, offset,
+		    min64(resource->blob.size - offset, limit > 0 ? limit : INT64_MAX));
+	} else {
+		reply_miss(call->req);
+	}
+	artifact_close(&artifact);
+}
+
+static void
+reply_status(struct call *call, int64_t committed_size, bool is_complete)
+{
+	Pb__WriteStatus status = PB__WRITE_STATUS__INIT;
+
+	status.committed_size = committed_size;
+	status.complete = is_complete;
+	grpc_reply(call, &status);
+}
+
+/* Takes in the messages to the end of the stream. On false, the call has been refused. */
+static bool
+receive(struct call *call, struct intake *intake, int64_t *received)
+{
+	char name[RESOURCE_NAME_MAX];
+	bool is_finished = false;
+	enum result result;
+
+	text_copy(name, sizeof(name), ((Pb__WriteRequest *)call->message.body)->resource_name);
+	do {
+		const Pb__WriteRequest *request = call->message.body;
+
+		if (is_finished || request->write_offset != *received ||
+		    (request->resource_name[0] != '\0' &&
+		        !text_equal(request->resource_name, name))) {
+			reply_error(call->req, 400,
+			    "A write must run from offset 0 to finish_write, under one name");
+			return false;
+		}
+		if (intake_add(intake, request->data.data, request->data.len) != R_DONE) {
+			reply_fault(call->req, intake->result);
+			return false;
+		}
+		*received += (int64_t)request->data.len;
+		is_finished = request->finish_write;
+	} while ((result = grpc_next(call)) == R_DONE);
+
+	if (result == R_MISSING && !is_finished)
+		reply_error(call->req, 400, "The write ended without finish_write");
+	return result == R_MISSING && is_finished;
+}
+
+static void
+write_blob(struct call *call)
+{
+	const struct resource *resource = &call->resource;
+	struct intake intake;
+	struct writer writer;
+	int64_t received = 0;
+
+	if (!resource->is_upload) {
+		reply_error(call->req, 400, "A write needs a name with uploads/UUID");
+		return;
+	}
+	intake_begin(&intake, &writer, &call->req->project, &resource->blob, resource->is_zstd);
+	bool is_received = receive(call, &intake, &received);
+	if (!is_received)
+		intake.result = R_CUT;
+	intake_end(&intake);
+
+	bool was_there = writer.result == R_EXISTS;
+	if (writer.result == R_DONE)
+		writer_publish(&writer, 1);
+	writer_free(&writer);
+	if (writer.result == R_DONE || writer.result == R_EXISTS)
+		reply_status(call, was_there && resource->is_zstd ? -1 : received, false);
+	else if (is_received)
+		reply_fault(call->req, writer.result);
+}
+
+/* Nothing is kept of a write that broke off, so there are only two answers. */
+static void
+query_write(struct call *call)
+{
+	const struct blob *blob = &call->resource.blob;
+	struct probe probe = { .size = blob->size, .presence = PRESENCE_DISK };
+
+	blob_key(&probe.key, &call->req->project, blob);
+	if (!blob_is_empty(blob))
+		presence_check(&probe, 1, PRESENCE_TRUST);
+
+	bool is_complete = probe.presence == PRESENCE_DISK || probe.presence == PRESENCE_S3;
+	reply_status(call,
+	    !is_complete                 ? 0
+	        : call->resource.is_zstd ? -1
+	                                 : blob->size,
+	    is_complete);
+}
+
+void
+bytestream_read(struct request *req)
+{
+	grpc_serve(req, &pb__read_request__descriptor, CALL_ON_RESOURCE, read_blob);
+}
+
+void
+bytestream_write(struct request *req)
+{
+	grpc_serve(
+	    req, &pb__write_request__descriptor, CALL_ON_RESOURCE | CALL_STREAMS_IN, write_blob);
+}
+
+void
+bytestream_query_write_status(struct request *req)
+{
+	grpc_serve(req, &pb__named__descriptor, CALL_ON_RESOURCE, query_write);
+}

@@ -1,0 +1,341 @@
+#include "reapi/grpc.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "auth/auth.h"
+#include "base/file.h"
+#include "base/text.h"
+#include "reapi/reapi.h"
+
+#define TYPE_GRPC "application/grpc"
+#define STATUS_HEADER "X-Larder-Grpc-Status"
+#define MESSAGE_HEADER "X-Larder-Grpc-Message"
+
+/* This much of a message is read before its sender is known: enough for the name it starts with. */
+#define PEEK_SIZE (4 * KiB)
+
+/* Gathers the pieces that protobuf-c packs into writes of a useful size. */
+struct outlet {
+	ProtobufCBuffer buffer;
+	struct request *req;
+	bool is_open;
+	size_t size;
+	unsigned char data[2 * FILE_CHUNK - 16];
+};
+
+static enum grpc_code
+code_for(int status)
+{
+	switch (status) {
+	case 401:
+		return GRPC_UNAUTHENTICATED;
+	case 402:
+	case 403:
+		return GRPC_PERMISSION_DENIED;
+	case 404:
+		return GRPC_NOT_FOUND;
+	case 408:
+		return GRPC_DEADLINE_EXCEEDED;
+	case 413:
+	case 429:
+	case 507:
+		return GRPC_RESOURCE_EXHAUSTED;
+	case 416:
+		return GRPC_OUT_OF_RANGE;
+	case 501:
+		return GRPC_UNIMPLEMENTED;
+	case 503:
+		return GRPC_UNAVAILABLE;
+	default:
+		return status < 500 ? GRPC_INVALID_ARGUMENT : GRPC_INTERNAL;
+	}
+}
+
+static bool
+is_grpc(const struct request *req)
+{
+	const char *type =
+	    request_param(req, "HTTP_CONTENT_TYPE") ?: request_param(req, "CONTENT_TYPE");
+
+	return type != NULL && text_after(type, TYPE_GRPC) != NULL;
+}
+
+static void
+refuse(struct request *req, int status, const char *message)
+{
+	if (!is_grpc(req)) {
+		reply_message(req, status, message);
+		return;
+	}
+	buf_printf(&req->head,
+	    "Content-Type: " TYPE_GRPC "\r\n" STATUS_HEADER ": %d\r\n" MESSAGE_HEADER ": ",
+	    code_for(status));
+	percent_encode(&req->head, message, " ,;:/='");
+	buf_puts(&req->head, "\r\n");
+	reply_hand_over(req, status, 0);
+}
+
+struct protocol grpc_protocol = { "grpc", refuse };
+
+void
+grpc_refuse_unknown(struct request *req, int status, const char *message)
+{
+	if (status == 404 && is_grpc(req))
+		refuse(req, 501, "Larder serves only the cache calls of the Remote Execution API");
+	else
+		refuse(req, status, message);
+}
+
+Pb__Status *
+grpc_status_for(enum result result)
+{
+#define STATUS(code, message)                                                             \
+	{                                                                                 \
+		PROTOBUF_C_MESSAGE_INIT(&pb__status__descriptor), code, (char *)(message) \
+	}
+	static Pb__Status statuses[] = {
+		[R_DONE] = STATUS(GRPC_OK, ""),
+		[R_EXISTS] = STATUS(GRPC_OK, ""),
+		[R_MISSING] = STATUS(GRPC_NOT_FOUND, ""),
+		[R_MISMATCH] =
+		    STATUS(GRPC_INVALID_ARGUMENT, "The data does not match a valid digest"),
+		[R_CUT] = STATUS(GRPC_INVALID_ARGUMENT, "The data was cut short"),
+		[R_TIMEOUT] = STATUS(GRPC_DEADLINE_EXCEEDED, "Timed out"),
+		[R_TOO_LARGE] = STATUS(GRPC_RESOURCE_EXHAUSTED, "The blob is too large"),
+		[R_TOO_MANY] = STATUS(GRPC_RESOURCE_EXHAUSTED, "Too much is in flight"),
+		[R_FULL] = STATUS(GRPC_RESOURCE_EXHAUSTED, "The cache's disk is full"),
+		[R_BUSY] = STATUS(GRPC_UNAVAILABLE, "The cache cannot do this now; try again"),
+		[R_FAILED] = STATUS(GRPC_INTERNAL, "The cache's storage failed; its log says why"),
+	};
+
+	return &statuses[result];
+}
+
+static enum result
+read_exactly(struct request *req, void *to, size_t size)
+{
+	size_t count = 0;
+	enum result result = size > 0 ? request_read(req, to, size, &count) : R_DONE;
+
+	return result == R_DONE && count < size ? R_CUT : result;
+}
+
+static enum result
+reject(struct request *req, int status, const char *message)
+{
+	reply_error(req, status, message);
+	return R_FAILED;
+}
+
+static enum result
+refuse_fault(struct request *req, enum result result)
+{
+	if (result == R_MISMATCH)
+		return reject(req, 400, "Malformed message");
+	if (result != R_DONE)
+		reply_fault(req, result);
+	return result;
+}
+
+static enum result
+read_head(struct request *req, size_t *size)
+{
+	unsigned char bytes[FRAME_HEAD_SIZE];
+	struct frame_head head;
+	size_t count;
+
+	enum result result = request_read(req, bytes, sizeof(bytes), &count);
+	if (result == R_DONE && count == 0)
+		return R_MISSING;
+	if (result != R_DONE || count < sizeof(bytes))
+		return refuse_fault(req, result != R_DONE ? result : R_CUT);
+
+	const char *encoding = request_param(req, "HTTP_GRPC_ENCODING") ?: "identity";
+	if (!frame_head_parse(&head, bytes) ||
+	    (head.is_compressed && text_equal(encoding, "identity")))
+		return reject(req, 400, "Malformed frame");
+	if (head.is_compressed)
+		return reject(req, 501, "Messages cannot be compressed; blobs can, with zstd");
+	if (head.size > MESSAGE_MAX)
+		return reject(req, 413, "A message may be 72 MiB at most");
+	*size = (size_t)head.size;
+	return R_DONE;
+}
+
+/* Reads and unpacks a message of `size` bytes, of which the first `peeked` are in `start`. */
+static enum result
+read_body(struct call *call, const ProtobufCMessageDescriptor *type, size_t size,
+    const unsigned char *start, size_t peeked)
+{
+	struct message *message = &call->message;
+
+	if (size == peeked)
+		return refuse_fault(call->req, message_unpack(message, type, start, size));
+
+	/* Both copies at once, or two calls could each wait for what the other holds. */
+	enum result result = share_take(&message->share, 2 * (int64_t)size);
+	if (result == R_DONE) {
+		unsigned char *packed = xmalloc(size);
+
+		memcpy(packed, start, peeked);
+		if ((result = read_exactly(call->req, packed + peeked, size - peeked)) == R_DONE)
+			result = message_unpack(message, type, packed, size);
+		free(packed);
+	}
+	return refuse_fault(call->req, result);
+}
+
+enum result
+grpc_next(struct call *call)
+{
+	const ProtobufCMessageDescriptor *type =
+	    ((ProtobufCMessage *)call->message.body)->descriptor;
+	size_t size;
+
+	message_free(&call->message);
+	enum result result = read_head(call->req, &size);
+	return result == R_DONE ? read_body(call, type, size, (const unsigned char *)"", 0)
+	                        : result;
+}
+
+static bool
+authorise(struct call *call, unsigned shape, const char *name)
+{
+	struct request *req = call->req;
+	bool is_resource = (shape & CALL_ON_RESOURCE) != 0;
+
+	if (is_resource && !resource_parse(&call->resource, name))
+		reply_error(req, 400, "Malformed resource name");
+	else if (!instance_parse(&req->project, is_resource ? call->resource.instance : name,
+	             request_param(req, "HTTP_X_TUIST_ACCOUNT_HANDLE")))
+		reply_error(req, 400,
+		    "The instance name must be ACCOUNT/PROJECT, as in --remote_instance_name=acme/app");
+	else
+		return auth_require(req);
+	return false;
+}
+
+/*
+ * The project is the one that the message starts by naming, which is where every encoder puts it.
+ * So a stranger's message is refused before it is given any memory.
+ */
+static enum result
+read_first(struct call *call, const ProtobufCMessageDescriptor *type, unsigned shape)
+{
+	struct request *req = call->req;
+	unsigned char start[PEEK_SIZE];
+	char name[RESOURCE_NAME_MAX];
+	size_t size = 0;
+
+	if (request_param(req, "HTTP_AUTHORIZATION") == NULL)
+		return reject(req, 401, "Missing Authorization header");
+
+	enum result result = read_head(req, &size);
+	size_t peeked = size < sizeof(start) ? size : sizeof(start);
+	if (result != R_DONE)
+		return result == R_MISSING ? reject(req, 400, "The call has no message") : result;
+	if ((result = read_exactly(req, start, peeked)) != R_DONE)
+		return refuse_fault(req, result);
+	if (!authorise(call, shape, wire_first_name(name, start, peeked) ? name : ""))
+		return R_FAILED;
+	return read_body(call, type, size, start, peeked);
+}
+
+void
+grpc_serve(struct request *req, const ProtobufCMessageDescriptor *type, unsigned shape,
+    void (*handle)(struct call *call))
+{
+	struct call call = { req };
+	size_t size;
+
+	enum result result = is_grpc(req) ? read_first(&call, type, shape)
+	                                  : reject(req, 415, "This route takes gRPC");
+	if (result == R_DONE && (shape & CALL_STREAMS_IN) == 0) {
+		result = read_head(req, &size);
+		result = result == R_MISSING ? R_DONE
+		    : result == R_DONE       ? reject(req, 400, "This call takes one message")
+		                             : result;
+	}
+	if (result == R_DONE)
+		handle(&call);
+	message_free(&call.message);
+}
+
+/* With no length, since some clients would stop at it and never read the trailers. */
+static void
+begin(struct request *req)
+{
+	if (req->status != 0)
+		return;
+	reply_header(req, STATUS_HEADER, "0");
+	reply_begin(req, 200, TYPE_GRPC, -1);
+}
+
+static void
+flush(struct outlet *outlet)
+{
+	outlet->is_open = outlet->is_open && reply_write(outlet->req, outlet->data, outlet->size);
+	outlet->size = 0;
+}
+
+static void
+append(ProtobufCBuffer *buffer, size_t size, const uint8_t *data)
+{
+	struct outlet *outlet = (struct outlet *)buffer;
+
+	for (size_t step; size > 0; data += step, size -= step) {
+		if (outlet->size == sizeof(outlet->data))
+			flush(outlet);
+		step = (size_t)min64((int64_t)size, (int64_t)(sizeof(outlet->data) - outlet->size));
+		memcpy(outlet->data + outlet->size, data, step);
+		outlet->size += step;
+	}
+}
+
+/* Sends `message`, or if that is NULL the bytes in `packed`. */
+static bool
+send_frame(struct request *req, const void *message, const void *packed, size_t size)
+{
+	struct outlet outlet;
+
+	begin(req);
+	outlet.buffer.append = append;
+	outlet.req = req;
+	outlet.is_open = true;
+	outlet.size = FRAME_HEAD_SIZE;
+	frame_head_write(outlet.data, size);
+	if (message != NULL)
+		protobuf_c_message_pack_to_buffer(message, &outlet.buffer);
+	else
+		append(&outlet.buffer, size, packed);
+	flush(&outlet);
+	return outlet.is_open;
+}
+
+bool
+grpc_send(struct call *call, const void *message)
+{
+	return send_frame(call->req, message, NULL, protobuf_c_message_get_packed_size(message));
+}
+
+void
+grpc_end(struct call *call)
+{
+	begin(call->req);
+	reply_end(call->req);
+}
+
+void
+grpc_reply(struct call *call, const void *message)
+{
+	if (grpc_send(call, message))
+		grpc_end(call);
+}
+
+void
+grpc_reply_packed(struct call *call, const void *data, size_t size)
+{
+	if (send_frame(call->req, NULL, data, size))
+		grpc_end(call);
+}

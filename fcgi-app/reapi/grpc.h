@@ -1,0 +1,58 @@
+/*
+ * gRPC over FastCGI. A call is a POST whose bodies are framed messages. Its status belongs in
+ * trailers, which FastCGI lacks, so it goes in headers that the front server turns into trailers.
+ * It is therefore fixed before the first message: a reply that fails later is broken off.
+ *
+ * Calls are refused with reply_error and an HTTP status, like any other request.
+ */
+#ifndef LARDER_GRPC_H
+#define LARDER_GRPC_H
+
+#include "reapi/message.h"
+#include "reapi/wire.h"
+#include "reply.h"
+
+enum grpc_code {
+	GRPC_OK = 0,
+	GRPC_INVALID_ARGUMENT = 3,
+	GRPC_DEADLINE_EXCEEDED = 4,
+	GRPC_NOT_FOUND = 5,
+	GRPC_PERMISSION_DENIED = 7,
+	GRPC_RESOURCE_EXHAUSTED = 8,
+	GRPC_OUT_OF_RANGE = 11,
+	GRPC_UNIMPLEMENTED = 12,
+	GRPC_INTERNAL = 13,
+	GRPC_UNAVAILABLE = 14,
+	GRPC_UNAUTHENTICATED = 16,
+};
+
+/* A call whose first message has been read, and whose project is authorised. */
+struct call {
+	struct request *req;
+	struct message message;
+	struct resource resource; /* of a ByteStream call */
+};
+
+enum call_shape {
+	CALL_ON_INSTANCE = 0,
+	CALL_ON_RESOURCE = 1 << 0, /* field 1 is a resource name */
+	CALL_STREAMS_IN = 1 << 1,  /* more messages may follow the first */
+};
+
+/* Reads the first message, authorises, and has `handle` answer. */
+void grpc_serve(struct request *req, const ProtobufCMessageDescriptor *type, unsigned shape,
+    void (*handle)(struct call *call));
+
+/* Reads the next message in place of the last. R_MISSING at the end; other faults are refused. */
+enum result grpc_next(struct call *call);
+
+/* A reply of one message, or of many: each of those is sent with grpc_send, and then grpc_end. */
+void grpc_reply(struct call *call, const void *message);
+void grpc_reply_packed(struct call *call, const void *data, size_t size);
+bool grpc_send(struct call *call, const void *message);
+void grpc_end(struct call *call);
+
+/* For one blob of a batch. */
+Pb__Status *grpc_status_for(enum result result);
+
+#endif

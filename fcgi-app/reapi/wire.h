@@ -1,0 +1,46 @@
+/* The little parsing of gRPC and of the API that protobuf-c does not do. Pure functions. */
+#ifndef LARDER_WIRE_H
+#define LARDER_WIRE_H
+
+#include "base/digest.h"
+#include "store/key.h"
+
+#define FRAME_HEAD_SIZE 5
+#define RESOURCE_NAME_MAX 1024
+
+struct frame_head {
+	bool is_compressed;
+	int64_t size;
+};
+
+bool frame_head_parse(struct frame_head *head, const unsigned char bytes[FRAME_HEAD_SIZE]);
+void frame_head_write(unsigned char bytes[FRAME_HEAD_SIZE], size_t size);
+
+/* Copies out field 1, a string, if the start of a message begins with it and holds all of it. */
+bool wire_first_name(char name[RESOURCE_NAME_MAX], const unsigned char *start, size_t size);
+
+/* A digest that has been checked: a SHA-256 in lower case, and a size that is not negative. */
+struct blob {
+	struct sha256 sum;
+	int64_t size;
+};
+
+bool blob_parse(struct blob *blob, const char *hash, int64_t size);
+bool blob_is_empty(const struct blob *blob);
+
+/* INSTANCE/[uploads/UUID/]blobs/HASH/SIZE, with compressed-blobs/zstd in place of blobs. */
+struct resource {
+	char instance[RESOURCE_NAME_MAX];
+	struct blob blob;
+	bool is_upload, is_zstd;
+};
+
+bool resource_parse(struct resource *resource, const char *name);
+
+/*
+ * The project that an instance name stands for. Its account is `account` if that is given, else the
+ * first half of "account/project", else DEFAULT_ACCOUNT.
+ */
+bool instance_parse(struct project *project, const char *instance, const char *account);
+
+#endif
