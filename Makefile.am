@@ -90,12 +90,17 @@ libapp_a_SOURCES = \
 	fcgi-app/operator/operator.h \
 	fcgi-app/operator/up.c \
 	fcgi-app/pool.c fcgi-app/pool.h \
+	fcgi-app/protocols/bazel.c \
 	fcgi-app/protocols/cas.c \
 	fcgi-app/protocols/clean.c \
 	fcgi-app/protocols/gradle.c \
 	fcgi-app/protocols/keyvalue.c \
 	fcgi-app/protocols/module.c \
+	fcgi-app/protocols/nx.c \
+	fcgi-app/protocols/plain.c \
 	fcgi-app/protocols/protocols.h \
+	fcgi-app/protocols/sccache.c \
+	fcgi-app/protocols/turbo.c \
 	fcgi-app/range.c fcgi-app/range.h \
 	fcgi-app/reply.c fcgi-app/reply.h \
 	fcgi-app/request.c fcgi-app/request.h \
@@ -106,6 +111,30 @@ libapp_a_SOURCES = \
 	fcgi-app/url.c fcgi-app/url.h \
 	fcgi-app/usage.c fcgi-app/usage.h
 APP_LIBS = libapp.a $(LARDER_LIBS) $(FCGI_LIBS) $(REAPI_LIBS)
+
+EXTRA_DIST += fcgi-app/reapi/reapi.proto
+
+if WITH_REAPI
+libapp_a_SOURCES += \
+	fcgi-app/reapi/actions.c \
+	fcgi-app/reapi/batches.c \
+	fcgi-app/reapi/blob.c fcgi-app/reapi/blob.h \
+	fcgi-app/reapi/bytestream.c \
+	fcgi-app/reapi/capabilities.c \
+	fcgi-app/reapi/directory.c fcgi-app/reapi/directory.h \
+	fcgi-app/reapi/grpc.c fcgi-app/reapi/grpc.h \
+	fcgi-app/reapi/message.c fcgi-app/reapi/message.h \
+	fcgi-app/reapi/reapi.h \
+	fcgi-app/reapi/wire.c fcgi-app/reapi/wire.h
+nodist_libapp_a_SOURCES = fcgi-app/reapi/reapi.pb-c.c
+BUILT_SOURCES += fcgi-app/reapi/reapi.pb-c.c
+CLEANFILES += fcgi-app/reapi/reapi.pb-c.c fcgi-app/reapi/reapi.pb-c.h
+
+# This makes the header too.
+fcgi-app/reapi/reapi.pb-c.c: fcgi-app/reapi/reapi.proto
+	$(AM_V_GEN)$(MKDIR_P) fcgi-app/reapi && \
+	    $(PROTOC_C) -I$(srcdir)/fcgi-app --c_out=fcgi-app $(srcdir)/fcgi-app/reapi/reapi.proto
+endif
 
 larder_fcgi_SOURCES = fcgi-app/main.c
 larder_fcgi_LDADD = $(APP_LIBS)

@@ -3,8 +3,22 @@
 
 #include "operator/operator.h"
 #include "protocols/protocols.h"
+#include "reapi/reapi.h"
 
 #define TUIST "/api/cache"
+#define TOOL "/cache/:account/:project"
+#define REAPI "/build.bazel.remote.execution.v2."
+#define CAS REAPI "ContentAddressableStorage"
+#define BYTESTREAM "/google.bytestream.ByteStream"
+
+#ifdef WITH_REAPI
+struct protocol unrouted_protocol = { "none", grpc_refuse_unknown };
+#else
+struct protocol unrouted_protocol = { "none" };
+#endif
+
+/* A call of gRPC. */
+#define CALL(path, access, handle) POST, path, ACCESS_CALL_##access, &grpc_protocol, handle
 
 /* clang-format off */
 const struct route routes[] = {
@@ -20,6 +34,47 @@ const struct route routes[] = {
 	{ GET | HEAD, TUIST "/gradle/:id",      ACCESS_READ,  &gradle_protocol,   gradle_download },
 	{ PUT,        TUIST "/gradle/:id",      ACCESS_WRITE, &gradle_protocol,   gradle_upload },
 	{ DELETE,     TUIST "/clean",           ACCESS_WRITE, &clean_protocol,    clean_project },
+
+#ifdef WITH_REAPI
+	{ CALL(REAPI "Capabilities/GetCapabilities",   READ,  reapi_get_capabilities) },
+	{ CALL(REAPI "ActionCache/GetActionResult",    READ,  reapi_get_action_result) },
+	{ CALL(REAPI "ActionCache/UpdateActionResult", WRITE, reapi_update_action_result) },
+	{ CALL(CAS "/FindMissingBlobs",                READ,  reapi_find_missing_blobs) },
+	{ CALL(CAS "/BatchReadBlobs",                  READ,  reapi_batch_read_blobs) },
+	{ CALL(CAS "/BatchUpdateBlobs",                WRITE, reapi_batch_update_blobs) },
+	{ CALL(CAS "/GetTree",                         READ,  reapi_get_tree) },
+	{ CALL(BYTESTREAM "/Read",                     READ,  bytestream_read) },
+	{ CALL(BYTESTREAM "/Write",                    WRITE, bytestream_write) },
+	{ CALL(BYTESTREAM "/QueryWriteStatus",         READ,  bytestream_query_write_status) },
+#endif
+
+	{ GET | HEAD, TOOL "/gradle/:id",    ACCESS_READ,  &gradle_tool_protocol, gradle_download },
+	{ PUT,        TOOL "/gradle/:id",    ACCESS_WRITE, &gradle_tool_protocol, gradle_upload },
+	{ GET | HEAD, TOOL "/bazel/cas/:id", ACCESS_READ,  &bazel_protocol,       bazel_get_blob },
+	{ PUT,        TOOL "/bazel/cas/:id", ACCESS_WRITE, &bazel_protocol,       bazel_put_blob },
+	{ GET | HEAD, TOOL "/bazel/ac/:id",  ACCESS_READ,  &bazel_protocol,       bazel_get_action },
+	{ PUT,        TOOL "/bazel/ac/:id",  ACCESS_WRITE, &bazel_protocol,       bazel_put_action },
+	{ DELETE,     TOOL "/bazel/ac/:id",  ACCESS_WRITE, &bazel_protocol,       bazel_delete_action },
+	{ GET | HEAD, TOOL "/ccache/*",      ACCESS_READ,  &ccache_protocol,      plain_get },
+	{ PUT,        TOOL "/ccache/*",      ACCESS_WRITE, &ccache_protocol,      plain_put },
+	{ DELETE,     TOOL "/ccache/*",      ACCESS_WRITE, &ccache_protocol,      plain_delete },
+	{ GET | HEAD, TOOL "/sccache/*",     ACCESS_READ,  &sccache_protocol,     plain_get },
+	{ PUT,        TOOL "/sccache/*",     ACCESS_WRITE, &sccache_protocol,     plain_put },
+	{ DELETE,     TOOL "/sccache/*",     ACCESS_WRITE, &sccache_protocol,     plain_delete },
+	{ PROPFIND,   TOOL "/sccache/*",     ACCESS_READ,  &sccache_protocol,     sccache_propfind },
+	{ MKCOL,      TOOL "/sccache/*",     ACCESS_WRITE, &sccache_protocol,     sccache_mkcol },
+	{ GET | HEAD, TOOL "/metro/:id",     ACCESS_READ,  &metro_protocol,       plain_get },
+	{ PUT,        TOOL "/metro/:id",     ACCESS_WRITE, &metro_protocol,       plain_put },
+	{ GET | HEAD, TOOL "/maven/*",       ACCESS_READ,  &maven_protocol,       plain_get },
+	{ PUT,        TOOL "/maven/*",       ACCESS_WRITE, &maven_protocol,       plain_put },
+
+	{ GET | HEAD, TOOL "/nx/v1/cache/:id",           ACCESS_READ,  &nx_protocol,    nx_get },
+	{ PUT,        TOOL "/nx/v1/cache/:id",           ACCESS_WRITE, &nx_protocol,    nx_put },
+	{ GET | HEAD, TOOL "/turbo/v8/artifacts/status", ACCESS_READ,  &turbo_protocol, turbo_status },
+	{ POST,       TOOL "/turbo/v8/artifacts/events", ACCESS_READ,  &turbo_protocol, turbo_events },
+	{ GET | HEAD, TOOL "/turbo/v8/artifacts/:id",    ACCESS_READ,  &turbo_protocol, plain_get },
+	{ PUT,        TOOL "/turbo/v8/artifacts/:id",    ACCESS_WRITE, &turbo_protocol, turbo_put },
+	{ POST,       TOOL "/turbo/v8/artifacts",        ACCESS_READ,  &turbo_protocol, turbo_query },
 
 	{ GET | HEAD, "/up",      ACCESS_OPEN,    &operator_protocol, operator_up },
 	{ GET | HEAD, "/metrics", ACCESS_MONITOR, &operator_protocol, operator_metrics },

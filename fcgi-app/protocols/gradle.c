@@ -1,7 +1,10 @@
-/* Gradle's build cache, as Tuist's plugin reaches it. */
+/* Gradle's build cache, for Gradle itself and for Tuist's plugin. */
 #include "protocols/protocols.h"
 
 struct protocol gradle_protocol = { "gradle" };
+
+/* On any error, Gradle turns its cache off for the rest of the build. */
+struct protocol gradle_tool_protocol = { "gradle", refuse_gently };
 
 static bool
 find_key(struct request *req, struct key *key)

@@ -10,6 +10,11 @@
 #include "upload.h"
 #include "usage.h"
 
+/* The folders that Bazel's HTTP protocol and gRPC share, and the largest result that is checked. */
+#define BAZEL_BLOBS "blobs"
+#define BAZEL_ACTIONS "actions"
+#define ACTION_RESULT_MAX (8 * MiB)
+
 typedef void handler(struct request *req);
 
 extern struct protocol cas_protocol, keyvalue_protocol, module_protocol, gradle_protocol,
@@ -20,6 +25,27 @@ handler keyvalue_get, keyvalue_put;
 handler module_exists, module_download, module_start, module_part, module_complete;
 handler gradle_download, gradle_upload;
 handler clean_project;
+
+extern struct protocol gradle_tool_protocol, bazel_protocol, ccache_protocol, maven_protocol,
+    metro_protocol, sccache_protocol, turbo_protocol, nx_protocol;
+
+handler bazel_get_blob, bazel_put_blob, bazel_get_action, bazel_put_action, bazel_delete_action;
+handler plain_get, plain_put, plain_delete;
+handler sccache_propfind, sccache_mkcol;
+handler turbo_status, turbo_put, turbo_events, turbo_query;
+handler nx_get, nx_put;
+
+/* The key for the request's id in the protocol's own folder. On false, it has been refused. */
+bool plain_key(struct request *req, struct key *key);
+
+/* Is this status the cache's doing, and not the client's? */
+bool is_fault(int status);
+
+/*
+ * For a tool that takes any error hard. A read that meets a fault is a miss. An upload that meets
+ * one, or whose token may only read, is thrown away with a 202 that says so in a header.
+ */
+void refuse_gently(struct request *req, int status, const char *message);
 
 /* An upload of which the first wins, with Tuist's optional checksum header and its usage event. */
 void tuist_upload(struct request *req, const struct key *key, enum usage_feed feed,

@@ -1,0 +1,105 @@
+/* Bazel's HTTP cache, over the same blobs and action results as gRPC. */
+#include "protocols/protocols.h"
+
+#include "base/text.h"
+#include "reapi/reapi.h"
+#include "store/artifact.h"
+
+struct protocol bazel_protocol = { "bazel" };
+
+static bool
+find_key(struct request *req, const char *folder, struct key *key, struct sha256 *sum)
+{
+	if (!sha256_parse(sum, req->id)) {
+		reply_error(req, 422, "A key is 64 hex digits");
+		return false;
+	}
+
+	struct sha256_hex lower_case = sha256_hex(*sum);
+	return key_for_id(key, &req->project, folder, lower_case.text);
+}
+
+/* The empty blob always exists. */
+void
+bazel_get_blob(struct request *req)
+{
+	struct sha256 sum;
+	struct key key;
+
+	if (!find_key(req, BAZEL_BLOBS, &key, &sum))
+		return;
+	if (sha256_equal(sum, sha256_of("", 0)))
+		reply_bytes(req, 200, TYPE_BYTES, "", 0);
+	else
+		deliver(req, &key, IMMUTABLE);
+}
+
+void
+bazel_put_blob(struct request *req)
+{
+	struct sha256 sum;
+	struct key key;
+
+	if (find_key(req, BAZEL_BLOBS, &key, &sum))
+		reply_stored(req,
+		    upload_body(req, &key, (struct upload_options){ PUT_IF_ABSENT, &sum }), 200);
+}
+
+/* ccache keeps bytes of its own here, which name no blobs. */
+static bool
+lacks_outputs(const struct project *project, const struct buf *result)
+{
+#ifdef WITH_REAPI
+	enum result outcome = reapi_check_outputs(project, buf_text(result), result->size);
+
+	return outcome != R_DONE && outcome != R_MISMATCH;
+#else
+	return false;
+#endif
+}
+
+/* It is sent from memory, so that the bytes that go out are the ones that were checked. */
+void
+bazel_get_action(struct request *req)
+{
+	struct buf body = { 0 };
+	struct sha256 sum;
+	struct key key;
+	enum tier tier;
+
+	if (!find_key(req, BAZEL_ACTIONS, &key, &sum))
+		return;
+
+	enum result result = artifact_load(&body, &key, ACTION_RESULT_MAX, &tier);
+	if (result == R_TOO_LARGE) {
+		deliver(req, &key, OVERWRITABLE);
+	} else if (result != R_DONE || lacks_outputs(&req->project, &body)) {
+		reply_miss(req);
+	} else {
+		reply_count_hit(req, tier);
+		reply_header(req, "Cache-Control", "private, no-cache");
+		reply_bytes(req, 200, TYPE_BYTES, body.data, body.size);
+	}
+	buf_free(&body);
+}
+
+void
+bazel_put_action(struct request *req)
+{
+	struct sha256 sum;
+	struct key key;
+
+	if (find_key(req, BAZEL_ACTIONS, &key, &sum))
+		reply_stored(
+		    req, upload_body(req, &key, (struct upload_options){ PUT_REPLACE }), 200);
+}
+
+void
+bazel_delete_action(struct request *req)
+{
+	struct sha256 sum;
+	struct key key;
+
+	if (find_key(req, BAZEL_ACTIONS, &key, &sum))
+		reply_stored(req, artifact_delete(&key), 204);
+}

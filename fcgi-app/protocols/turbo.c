@@ -1,0 +1,137 @@
+/* Turborepo's remote cache, version 8. Its team parameters are ignored: the path names the project.
+ */
+#include "protocols/protocols.h"
+
+#include "attributes.h"
+#include "base/text.h"
+#include "settings/settings.h"
+#include "store/artifact.h"
+
+#define QUERY_HASHES_MAX 10000
+
+static const char *const kept_headers[] = { "x-artifact-tag", "x-artifact-duration",
+	"x-artifact-sha", "x-artifact-dirty-hash", NULL };
+
+/* The code "forbidden" makes turbo stop reading too, so a refused write has another. */
+static void
+refuse(struct request *req, int status, const char *message)
+{
+	json_object *body = json_object_new_object();
+	json_object *error = json_set(body, "error", json_object_new_object());
+
+	if (is_fault(status) && !req->is_write)
+		status = 404;
+	json_set_text(body, "message", message);
+	json_set_text(error, "message", message);
+	json_set_text(error, "code",
+	    status != 403       ? "error"
+	        : req->is_write ? "read_only"
+	                        : "forbidden");
+	reply_header(req, "Cache-Control", "no-store");
+	reply_json(req, status, body);
+}
+
+struct protocol turbo_protocol = { "turbo", refuse };
+
+void
+turbo_status(struct request *req)
+{
+	json_object *body = json_object_new_object();
+
+	json_set_text(body, "status", "enabled");
+	reply_json(req, 200, body);
+}
+
+void
+turbo_put(struct request *req)
+{
+	char attributes[ATTRIBUTES_MAX];
+	struct key key;
+
+	if (!plain_key(req, &key))
+		return;
+	if (!attributes_from_headers(attributes, req, kept_headers)) {
+		reply_error(
+		    req, 400, "The x-artifact headers must be text, and less than 1 KiB together");
+		return;
+	}
+
+	enum result result = upload_body(
+	    req, &key, (struct upload_options){ PUT_REPLACE, .attributes = attributes });
+	if (result == R_DONE) {
+		json_object *body = json_object_new_object();
+
+		json_append(json_set(body, "urls", json_object_new_array()),
+		    json_object_new_string(req->id));
+		reply_json(req, 202, body);
+	} else {
+		reply_fault(req, result);
+	}
+}
+
+/* Its analytics; the metrics here count the same hits. */
+void
+turbo_events(struct request *req)
+{
+	reply_stored(req, request_pour(req, REQUEST_JSON_MAX, NULL, NULL), 200);
+}
+
+static void
+describe(void *info, const char *name, const char *value)
+{
+	int64_t duration;
+
+	if (text_equal(name, "x-artifact-duration") && text_to_number(value, &duration))
+		json_set_number(info, "taskDurationMs", duration);
+	else if (text_equal(name, "x-artifact-tag"))
+		json_set_text(info, "tag", value);
+	else if (text_equal(name, "x-artifact-sha"))
+		json_set_text(info, "sha", value);
+	else if (text_equal(name, "x-artifact-dirty-hash"))
+		json_set_text(info, "dirtyHash", value);
+}
+
+/* NULL, which is JSON's null, for a miss. */
+static json_object *
+look_up(const struct key *key, bool may_ask_s3)
+{
+	struct artifact artifact;
+	json_object *info = NULL;
+
+	if ((may_ask_s3 ? artifact_find : artifact_open)(&artifact, key) == R_DONE) {
+		info = json_object_new_object();
+		json_set_number(info, "size", artifact.seal.size);
+		json_set_number(info, "taskDurationMs", 0);
+		attributes_each(artifact.seal.attributes, describe, info);
+	}
+	artifact_close(&artifact);
+	return info;
+}
+
+void
+turbo_query(struct request *req)
+{
+	json_object *body = upload_json(req),
+	            *hashes = json_member(body, "hashes", json_type_array);
+	int64_t deadline = clock_steady() + settings.s3_lookup_timeout;
+	bool is_sound = hashes != NULL && json_length(hashes) <= QUERY_HASHES_MAX;
+	struct key key;
+
+	if (body == NULL)
+		return;
+
+	json_object *found = xcheck(json_object_new_object());
+	for (size_t i = 0; is_sound && i < json_length(hashes); i++) {
+		const char *hash = json_text(json_object_array_get_idx(hashes, i));
+
+		if ((is_sound = key_for_text(&key, &req->project, turbo_protocol.name, hash)))
+			json_object_object_add(
+			    found, hash, look_up(&key, clock_steady() < deadline));
+	}
+	if (is_sound)
+		reply_json(req, 200, json_object_get(found));
+	else
+		reply_error(req, 400, "Expected {\"hashes\": [...]} with at most 10,000 hashes");
+	json_object_put(found);
+	json_object_put(body);
+}

@@ -1,0 +1,137 @@
+"""
+Real build tools, set up as the manual says. Each build starts with an empty local cache, and its
+own output says whether it was a hit.
+"""
+import os
+
+import pytest
+
+from harness import new_project
+from harness.tools import NODE_MODULES, Workspace, manual_lines
+
+
+@pytest.fixture
+def workspace(stack, tmp_path):
+    return lambda files: Workspace(tmp_path / "work", stack, new_project(), files)
+
+
+def check_tool(work, script, hit, input, **variables):
+    """A miss and a hit; then a reader's hit, and a reader's miss that stores nothing."""
+    writer = work.stack.add_token("--project", work.project)
+    reader = work.stack.add_token("--project", work.project, "--read-only")
+    assert hit not in work.run(script, writer, **variables)
+    assert work.stored()
+    assert hit in work.run(script, writer, **variables)
+    assert hit in work.run(script, reader, **variables)
+
+    # The changed task runs first, so the hit shows that its refused upload left reads on.
+    stored = work.stored()
+    work.write(input, "int changed;\n")
+    output = work.run(script, reader, **variables)
+    assert work.stored() == stored
+    return output
+
+
+def test_ccache(workspace):
+    work = workspace({"a.c": "int a;\n", "b.c": "int b;\n"})
+    script = manual_lines("ccache")[0] + """
+        rm -rf ~/.cache; ccache gcc -c a.c; ccache gcc -c b.c; test -s a.o; ccache --print-stats"""
+    assert "remote_storage_hit\t1" in check_tool(work, script, "remote_storage_hit\t2", "a.c")
+
+
+def test_ccache_in_its_bazel_layout(workspace):
+    work = workspace({"a.c": "int a;\n"})
+    script = manual_lines("ccache")[0].replace("/ccache|", "/bazel|layout=bazel|") + """
+        rm -rf ~/.cache; ccache gcc -c a.c; ccache --print-stats"""
+    check_tool(work, script, "remote_storage_hit\t1", "a.c")
+
+
+@pytest.mark.uninstrumented
+def test_gradle(workspace):
+    work = workspace({"a.txt": "a", "b.txt": "b", "build.gradle": """
+        ['a', 'b'].each { name ->
+            task(name) {
+                inputs.file "${name}.txt"
+                outputs.file "out/$name"
+                outputs.cacheIf { true }
+                doLast { file("out/$name").text = file("${name}.txt").text }
+            }
+        }
+        b.mustRunAfter a
+        """, "settings.gradle": manual_lines("Gradle")[0]})
+    script = """
+        rm -rf out .gradle ~/caches/build-cache-*
+        gradle --no-daemon --build-cache --console plain -g ~ a b; cmp a.txt out/a"""
+    output = check_tool(work, script, ":a FROM-CACHE", "a.txt",
+                        GRADLE_OPTS="-XX:TieredStopAtLevel=1 -Xshare:auto")
+    assert ":b FROM-CACHE" in output and "disabled" not in output
+
+
+def javascript_files(extra):
+    files = {".gitignore": "node_modules\nout\n.nx\n.turbo\n", **extra, "package.json": """{
+        "name": "root", "packageManager": "npm@10.0.0", "workspaces": ["a", "b"]}"""}
+    for name in "ab":
+        files[f"{name}/input"] = name
+        files[f"{name}/package.json"] = f"""{{
+            "name": "{name}", "scripts": {{"build": "mkdir -p out && cp input out/"}}}}"""
+    files["package-lock.json"] = """{"lockfileVersion": 3, "packages": {
+        "": {"workspaces": ["a", "b"]}, "a": {"name": "a"}, "b": {"name": "b"}}}"""
+    return files
+
+
+def test_turborepo_with_signed_artifacts(workspace):
+    work = workspace(javascript_files({"turbo.json": """{
+        "remoteCache": {"signature": true},
+        "tasks": {"build": {"inputs": ["input"], "outputs": ["out/**"]}}}"""}))
+    script = manual_lines("Turborepo")[0] + """
+        rm -rf .turbo */out; turbo run build --concurrency=1 --cache=remote:rw
+        cmp a/input a/out/input"""
+    output = check_tool(
+        work, script, "a:build: cache hit", "a/input", TURBO_TELEMETRY_DISABLED=1, DO_NOT_TRACK=1,
+        TURBO_NO_UPDATE_NOTIFIER=1, TURBO_DAEMON="false", TURBO_REMOTE_CACHE_SIGNATURE_KEY="k" * 32,
+        NPM_CONFIG_UPDATE_NOTIFIER="false")
+    assert "b:build: cache hit" in output
+
+
+def test_nx(workspace):
+    work = workspace(javascript_files({"nx.json": """{
+        "analytics": false, "targetDefaults": {"build": {"cache": true,
+            "inputs": ["{projectRoot}/input"], "outputs": ["{projectRoot}/out"]}}}"""}))
+    os.symlink(NODE_MODULES, work.dir / "node_modules")
+    script = manual_lines("Nx")[0] + """
+        rm -rf .nx ~/.nx */out; nx run-many -t build --parallel=1 --output-style=static
+        cmp a/input a/out/input"""
+    output = check_tool(
+        work, script, "a:build  [remote cache]", "a/input", NX_DAEMON="false", NX_NO_CLOUD="true",
+        NX_ISOLATE_PLUGINS="false", NO_COLOR=1, NPM_CONFIG_UPDATE_NOTIFIER="false")
+    assert "b:build  [remote cache]" in output
+
+
+def test_metro(workspace):
+    (config,) = manual_lines("Metro")
+    work = workspace({"a": "a", "b": "b", "metro.config.js": config, "build.js": """
+        const { Cache, stableHash } = require('metro-cache');
+        const cache = new Cache(require('./metro.config.js').cacheStores);
+        (async () => {
+          for (const name of ['a', 'b']) {
+            const code = require('fs').readFileSync(name, 'utf8').repeat(100000);
+            const key = stableHash(code), found = await cache.get(key);
+            if (found === null) await cache.set(key, { code });
+            else console.log(name, found.code === code ? 'hit' : process.exit(1));
+          }
+        })();
+        """})
+    assert check_tool(work, "node build.js", "a hit", "a", NODE_PATH=NODE_MODULES) == "b hit\n"
+
+
+def test_webdav_client_in_place_of_sccache(workspace):
+    work = workspace({"object": "x" * 300000})
+    script = manual_lines("sccache")[0] + """
+        export RCLONE_WEBDAV_URL=$SCCACHE_WEBDAV_ENDPOINT
+        export RCLONE_WEBDAV_BEARER_TOKEN=$SCCACHE_WEBDAV_TOKEN
+        rclone -q copyto object :webdav:a/b/c/abc123
+        rclone -q lsjson --stat :webdav:a/b/c/abc123
+        rclone -q copyto :webdav:a/b/c/abc123 copy; cmp object copy
+        rclone -q moveto :webdav:a/b/c/abc123 gone"""
+    assert '"Size": 300000' in work.run(script, work.stack.token)
+    assert not work.stored()
