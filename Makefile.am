@@ -45,6 +45,7 @@ liblarder_a_SOURCES = \
 	lib/store/db.c lib/store/db.h \
 	lib/store/entry.c lib/store/entry.h \
 	lib/store/index.c lib/store/index.h \
+	lib/store/inspect.c lib/store/inspect.h \
 	lib/store/key.c lib/store/key.h \
 	lib/store/multipart.c lib/store/multipart.h \
 	lib/store/presence.c lib/store/presence.h \
@@ -88,6 +89,8 @@ libapp_a_SOURCES = \
 	fcgi-app/deliver.c fcgi-app/deliver.h \
 	fcgi-app/operator/metrics.c \
 	fcgi-app/operator/operator.h \
+	fcgi-app/operator/plot.c fcgi-app/operator/plot.h \
+	fcgi-app/operator/status.c \
 	fcgi-app/operator/up.c \
 	fcgi-app/pool.c fcgi-app/pool.h \
 	fcgi-app/protocols/bazel.c \
@@ -157,8 +160,14 @@ larder_worker_LDADD = $(LARDER_LIBS)
 # larderctl
 
 larderctl_SOURCES = \
+	ctl/check.c ctl/check.h \
+	ctl/check_remote.c \
+	ctl/clean.c \
 	ctl/ctl.h \
+	ctl/fsck.c \
 	ctl/main.c \
+	ctl/progress.c \
+	ctl/status.c \
 	ctl/token.c
 larderctl_LDADD = $(LARDER_LIBS)
 

@@ -4,6 +4,10 @@
 
 #include "program.h"
 
+int check_command(char **args);
+int clean_command(char **args);
+int fsck_command(char **args);
+int status_command(char **args);
 int token_command(char **args);
 
 /* Exits with a usage error if any argument is left. */
@@ -11,5 +15,13 @@ void ctl_expect_end(char **args);
 
 /* Loads the settings, and tells of any that are ignored. */
 void ctl_start(void);
+
+/* After ctl_start: opens a store that exists. It makes none: root's would be useless to the
+ * service. */
+void ctl_open_store(void);
+
+/* On a terminal, shows how far long work has come, on a line that ctl_progress_end wipes. */
+void ctl_progress(const char *format, ...) PRINTF(1, 2);
+void ctl_progress_end(void);
 
 #endif

@@ -1,15 +1,26 @@
 /* larderctl: the operator's commands. */
 #include "ctl.h"
 
+#include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
 
 #include "base/text.h"
 #include "log.h"
+#include "settings/settings.h"
+#include "store/store.h"
 
 static const char usage[] =
     "usage: larderctl [--config FILE] COMMAND\n"
     "\n"
+    "  check            test the settings, folders, databases, auth server and S3,\n"
+    "                   and say how to mend each fault\n"
+    "  status [--json]  show the disk, hit rates, largest projects, queue and jobs\n"
+    "  fsck [--repair]  hold rows, files and stored checksums against one another\n"
+    "  clean ACCOUNT/PROJECT\n"
+    "                   empty a project: on disk, in the databases and in S3\n"
     "  token add [NAME] [--read-only] [--account ACCOUNT | --project ACCOUNT/PROJECT]\n"
     "                   make a token and print it; by default it has full access\n"
     "  token list       show the tokens, without their secrets\n"
@@ -19,6 +30,10 @@ static const struct {
 	const char *name;
 	int (*run)(char **args);
 } commands[] = {
+	{ "check", check_command },
+	{ "clean", clean_command },
+	{ "fsck", fsck_command },
+	{ "status", status_command },
 	{ "token", token_command },
 };
 
@@ -36,6 +51,18 @@ ctl_start(void)
 
 	if (notice != NULL)
 		log_warning("%s", notice);
+}
+
+void
+ctl_open_store(void)
+{
+	struct stat folder;
+
+	if (stat(settings.data_dir, &folder) == -1 || stat(settings.storage_dir, &folder) == -1)
+		log_fatal("there is no store in %s and %s: %s", settings.data_dir,
+		    settings.storage_dir, strerror(errno));
+	store_open();
+	atexit(store_close);
 }
 
 int

@@ -78,6 +78,7 @@ const struct route routes[] = {
 
 	{ GET | HEAD, "/up",      ACCESS_OPEN,    &operator_protocol, operator_up },
 	{ GET | HEAD, "/metrics", ACCESS_MONITOR, &operator_protocol, operator_metrics },
+	{ GET | HEAD, "/status",  ACCESS_ADMIN,   &operator_protocol, operator_status },
 	{ 0 },
 };
 /* clang-format on */

@@ -1,7 +1,5 @@
 #include "metrics.h"
 
-#include <assert.h>
-
 #include "base/text.h"
 #include "log.h"
 #include "node.h"
@@ -75,44 +73,62 @@ metrics_time_request(struct protocol_metrics *protocol, int64_t us)
 	metric_add(&protocol->duration_us, us);
 }
 
+static void
+add_traffic(struct traffic *to, struct traffic more, int sign)
+{
+	to->hits += sign * more.hits;
+	to->misses += sign * more.misses;
+	to->bytes_sent += sign * more.bytes_sent;
+	to->bytes_received += sign * more.bytes_received;
+}
+
+struct traffic
+metrics_traffic(const struct protocol_metrics *protocol)
+{
+	return (struct traffic){ protocol->hits[TIER_DISK] + protocol->hits[TIER_S3],
+		protocol->misses, protocol->bytes_sent, protocol->bytes_received };
+}
+
 void
 metrics_sample(void)
 {
 	int lock = lock_take("metrics", LOCK_EXCLUSIVE);
 	int64_t step = clock_wall() / HISTORY_STEP;
-	struct traffic total = { 0 }, *now = &metrics->history[step % HISTORY_STEPS].traffic;
+	struct history_step *now = &metrics->history[step % HISTORY_STEPS];
+	struct traffic total = { 0 };
 
 	if (lock == -1)
 		return;
-	for (size_t i = 0; i < metrics_protocol_count(); i++) {
-		const struct protocol_metrics *protocol = &metrics->protocols[i];
-
-		total.hits += protocol->hits[TIER_DISK] + protocol->hits[TIER_S3];
-		total.misses += protocol->misses;
-		total.bytes_sent += protocol->bytes_sent;
-		total.bytes_received += protocol->bytes_received;
-	}
-	if (metrics->history[step % HISTORY_STEPS].step != step)
-		*now = (struct traffic){ 0 };
-	metrics->history[step % HISTORY_STEPS].step = step;
-	now->hits += total.hits - metrics->sampled.hits;
-	now->misses += total.misses - metrics->sampled.misses;
-	now->bytes_sent += total.bytes_sent - metrics->sampled.bytes_sent;
-	now->bytes_received += total.bytes_received - metrics->sampled.bytes_received;
+	for (size_t i = 0; i < metrics_protocol_count(); i++)
+		add_traffic(&total, metrics_traffic(&metrics->protocols[i]), 1);
+	if (now->step != step)
+		*now = (struct history_step){ step };
+	add_traffic(&now->traffic, total, 1);
+	add_traffic(&now->traffic, metrics->sampled, -1);
 	metrics->sampled = total;
 	lock_release(lock);
 }
 
-void
+struct traffic
 metrics_history(struct traffic steps[HISTORY_STEPS])
 {
 	int64_t step = max64(clock_wall() / HISTORY_STEP - (HISTORY_STEPS - 1), 0);
+	struct traffic sum = { 0 };
 
 	metrics_sample();
 	for (size_t i = 0; i < HISTORY_STEPS; i++, step++) {
-		bool is_current = metrics->history[step % HISTORY_STEPS].step == step;
+		const struct history_step *kept = &metrics->history[step % HISTORY_STEPS];
 
-		steps[i] = is_current ? metrics->history[step % HISTORY_STEPS].traffic
-		                      : (struct traffic){ 0 };
+		steps[i] = kept->step == step ? kept->traffic : (struct traffic){ 0 };
+		add_traffic(&sum, steps[i], 1);
 	}
+	return sum;
+}
+
+double
+traffic_hit_rate(struct traffic traffic)
+{
+	int64_t lookups = traffic.hits + traffic.misses;
+
+	return lookups > 0 ? 100.0 * (double)traffic.hits / (double)lookups : -1;
 }

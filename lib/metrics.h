@@ -64,7 +64,7 @@ struct metrics {
 	struct job_metrics jobs[METRICS_JOBS];
 
 	/* Traffic by step of the clock, in a ring, and the totals it was last brought up to. */
-	struct {
+	struct history_step {
 		int64_t step;
 		struct traffic traffic;
 	} history[HISTORY_STEPS];
@@ -99,7 +99,13 @@ void metrics_time_request(struct protocol_metrics *protocol, int64_t us);
 /* Files the traffic since the last call under the present step. */
 void metrics_sample(void);
 
-/* The last day's traffic, oldest step first. */
-void metrics_history(struct traffic steps[HISTORY_STEPS]);
+/* Since the counters began. */
+struct traffic metrics_traffic(const struct protocol_metrics *protocol);
+
+/* The last day's traffic by step, oldest first. Returns its sum. */
+struct traffic metrics_history(struct traffic steps[HISTORY_STEPS]);
+
+/* In percent; negative if there was no look-up. */
+double traffic_hit_rate(struct traffic traffic);
 
 #endif

@@ -8,5 +8,6 @@ extern struct protocol operator_protocol;
 
 void operator_up(struct request *req);
 void operator_metrics(struct request *req);
+void operator_status(struct request *req);
 
 #endif

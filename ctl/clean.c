@@ -1,0 +1,47 @@
+/* larderctl clean: empties a project, and stays until all of it is gone. */
+#include "ctl.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "log.h"
+#include "node.h"
+#include "store/clean.h"
+
+static bool
+show_progress(int64_t removed)
+{
+	static int64_t total;
+
+	ctl_progress("removed %" PRId64 " rows and objects", total += removed);
+	return true;
+}
+
+int
+clean_command(char **args)
+{
+	struct project project;
+
+	if (!project_parse(&project, *args))
+		program_usage_error("clean takes ACCOUNT/PROJECT");
+	ctl_expect_end(args + 1);
+	ctl_start();
+	ctl_open_store();
+	if (clean_request(&project) != R_DONE)
+		log_fatal("%s was not cleaned", project.name);
+
+	ctl_progress("removing files");
+	int lock = lock_take("clean", LOCK_EXCLUSIVE);
+	enum result result = lock != -1 ? clean_finish(show_progress) : R_FAILED;
+	lock_release(lock);
+	ctl_progress_end();
+	if (result != R_DONE) {
+		log_error(
+		    "%s misses from now on, but not all of it is removed yet; the worker will go on",
+		    project.name);
+		return EXIT_FAILURE;
+	}
+	printf("%s is empty\n", project.name);
+	return EXIT_SUCCESS;
+}

@@ -1,0 +1,112 @@
+/* larderctl fsck: reads the whole store, and says or mends what is wrong. */
+#include "ctl.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "node.h"
+#include "settings/settings.h"
+#include "store/inspect.h"
+#include "store/schema.h"
+#include "store/store.h"
+#include "store/summary.h"
+
+struct tally {
+	int64_t expected, checked, faults, repaired;
+};
+
+static void
+note(struct tally *tally, const char *subject, const char *fault, const char *remedy)
+{
+	ctl_progress_end();
+	printf("%s: %s%s%s\n", subject, fault, remedy != NULL ? "; " : "",
+	    remedy != NULL ? remedy : "");
+	tally->faults++;
+	tally->repaired += remedy != NULL;
+}
+
+static void
+report(void *arg, const struct key *key, enum finding finding, bool is_repaired)
+{
+	static const struct {
+		const char *fault, *remedy;
+	} texts[] = {
+		[FOUND_DAMAGED] = { "does not match its checksum", "removed" },
+		[FOUND_UNREADABLE] = { "cannot be checked" },
+		[FOUND_NO_ROW] = { "is not in the index", "adopted" },
+		[FOUND_WRONG_ROW] = { "is another version than the index says", "indexed anew" },
+		[FOUND_NO_FILE] = { "is in the index, but its file is missing", "marked as gone" },
+		[FOUND_NOT_QUEUED] = { "is neither in S3 nor queued for it", "queued" },
+	};
+	struct tally *tally = arg;
+
+	tally->checked += finding != FOUND_NO_FILE;
+	if (finding != FOUND_SOUND)
+		note(tally, key->path, texts[finding].fault,
+		    is_repaired ? texts[finding].remedy : NULL);
+	ctl_progress(
+	    "checked %" PRId64 " of about %" PRId64 " artifacts", tally->checked, tally->expected);
+}
+
+/* Opening the store may itself set a corrupt database aside, so this comes first. */
+static bool
+check_database(struct tally *tally, enum db_name name, bool repair)
+{
+	struct buf why = { 0 }, subject = { 0 };
+
+	buf_printf(&subject, "%s/%s.db", settings.data_dir, db_label(name));
+	ctl_progress("reading %s", subject.data);
+	enum result result = inspect_database(name, &why);
+	bool will_rebuild = repair && result == R_MISMATCH;
+	if (why.size > 0)
+		note(tally, subject.data, why.data, will_rebuild ? "set aside" : NULL);
+	buf_free(&subject);
+	buf_free(&why);
+	return will_rebuild;
+}
+
+static bool
+check_artifacts(struct tally *tally, bool repair)
+{
+	struct summary summary;
+	int lock = lock_take("orphans", LOCK_EXCLUSIVE);
+
+	summary_take(&summary);
+	tally->expected = summary.artifacts;
+	bool is_done = lock != -1 &&
+	    inspect_artifacts(&(struct inspection){ repair, report, tally }) == R_DONE;
+	lock_release(lock);
+	return is_done;
+}
+
+int
+fsck_command(char **args)
+{
+	bool repair = program_flag(args, "--repair"), is_corrupt[DB_COUNT], is_done = false;
+	struct tally tally = { 0 };
+
+	ctl_expect_end(args);
+	ctl_start();
+	for (enum db_name name = 0; name < DB_COUNT; name++)
+		is_corrupt[name] = check_database(&tally, name, repair);
+	if (tally.faults == tally.repaired) {
+		ctl_open_store();
+		for (enum db_name name = 0; name < DB_COUNT; name++) {
+			struct buf why = { 0 };
+
+			if (is_corrupt[name] && inspect_database(name, &why) == R_MISMATCH)
+				schema_give_up(name, schema_epoch(name), true);
+			buf_free(&why);
+		}
+		is_done = check_artifacts(&tally, repair);
+	}
+
+	ctl_progress_end();
+	printf("%" PRId64 " artifacts checked, %" PRId64 " faults found, %" PRId64 " repaired%s\n",
+	    tally.checked, tally.faults, tally.repaired,
+	    is_done ? "" : "; the check is not complete");
+	if (tally.faults > 0 && !repair)
+		puts("Run `larderctl fsck --repair` to mend them.");
+	return is_done && tally.faults == tally.repaired ? EXIT_SUCCESS : EXIT_FAILURE;
+}
