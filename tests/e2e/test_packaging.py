@@ -89,6 +89,13 @@ def test_quickstart_works_below_a_folder_with_a_blank(workshop):
     assert_stores_and_fetches(workshop, tree / "deploy/quickstart", tree / "larder-data")
 
 
+def test_configure_refuses_a_source_path_with_a_blank(workshop):
+    tree = workshop.copy_of_configured(workshop.folder("blank source"))
+    (tree / "config.status").unlink()
+    done = workshop.run(tree / "configure", cwd=workshop.folder("blank-build"), check=False)
+    assert done.returncode != 0 and "unsafe srcdir" in done.stdout
+
+
 def test_the_debian_package_satisfies_lintian(workshop):
     tree = workshop.copy_of_configured(workshop.folder("deb"))
     workshop.run("make", "deb", cwd=tree, DEB_CFLAGS_SET="-O0",

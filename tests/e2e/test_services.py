@@ -118,6 +118,7 @@ def test_the_units_allow_every_system_call_that_a_round_trip_makes(make_stack, b
             tracer.terminate()
     made = set(re.findall(r"^\d+ +(\w+)\(", (tmp_path / "trace").read_text(), re.M))
     assert {"accept4", "connect", "fsetxattr"} <= made
+    assert "openat2" not in made, "RestrictSUIDSGID= refuses it"
 
     for service in SERVICES:
         allowed = set()
