@@ -173,7 +173,10 @@ setting_assign(const struct setting *setting, char *text, struct buf *allowed)
 		return assign_amount(setting, text, size_units, allowed);
 	case SETTING_DURATION:
 		buf_puts(allowed, "a duration such as 30s, 10m or 30d");
-		return assign_amount(setting, text, time_units, allowed);
+
+		/* "6M" may well mean months. */
+		return assign_amount(setting, text, time_units, allowed) &&
+		    text[strlen(text) - 1] != 'M';
 	case SETTING_PERCENT:
 		buf_puts(allowed, "a percentage from 0 to 100, such as 85 or 87.5");
 		rest = scan_decimal(text, setting->field);
