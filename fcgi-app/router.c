@@ -8,8 +8,6 @@
 #include "reply.h"
 #include "server.h"
 
-static struct protocol unrouted = { "none" };
-
 struct match {
 	const char *account, *project, *id;
 	size_t rest; /* the first segment that "*" stands for, plus one; 0 without a "*" */
@@ -20,7 +18,7 @@ router_start(void)
 {
 	for (const struct route *route = routes; route->pattern != NULL; route++)
 		route->protocol->metrics = metrics_protocol(route->protocol->name);
-	unrouted.metrics = metrics_protocol(unrouted.name);
+	unrouted_protocol.metrics = metrics_protocol(unrouted_protocol.name);
 }
 
 static void
@@ -162,7 +160,7 @@ router_serve(struct conn *conn)
 	struct request req;
 
 	request_begin(&req, conn);
-	req.protocol = &unrouted;
+	req.protocol = &unrouted_protocol;
 	log_context("request", req.tag);
 	switch (url_parse(&req.url, request_param(&req, "REQUEST_URI") ?: "")) {
 	case URL_OK:

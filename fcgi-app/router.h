@@ -31,6 +31,9 @@ struct route {
 /* Ends in a row of zeros. */
 extern const struct route routes[];
 
+/* Of a request that fits no route. */
+extern struct protocol unrouted_protocol;
+
 void router_start(void);
 void router_serve(struct conn *conn);
 void router_print(FILE *to);
