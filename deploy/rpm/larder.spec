@@ -17,6 +17,7 @@ BuildRequires:  pkgconfig(libprotobuf-c) pkgconfig(libzstd) pkgconfig(sqlite3)
 Requires:       ca-certificates procps-ng util-linux
 Requires(pre):  shadow-utils
 Recommends:     nginx spawn-fcgi
+Provides:       user(larder) group(larder) group(larder-front)
 
 %description
 Larder stores what build tools produce, so that other machines need not build
