@@ -85,7 +85,7 @@ def test_a_clone_builds_in_its_own_tree_without_grpc_and_installs(workshop):
 
 
 def test_quickstart_works_below_a_folder_with_a_blank(workshop):
-    tree = workshop.clone(workshop.folder("my projects") / "larder copy")
+    tree = workshop.copy_of_configured(workshop.folder("my larder"))
     assert_stores_and_fetches(workshop, tree / "deploy/quickstart", tree / "larder-data")
 
 

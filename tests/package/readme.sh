@@ -3,7 +3,7 @@
 set -euo pipefail
 # shellcheck source=tests/package/common.sh
 . /check/common.sh
-cd /root/larder
+cd '/root/my larder'
 
 is_ready() {
 	[[ -d /proc/$stack ]] || fail 'deploy/quickstart ended'

@@ -74,14 +74,10 @@ class Workshop:
                 subprocess.run(["chown", "-R", f"{NOBODY}:{NOBODY}", folder], check=True)
         return self.once("repository", fill)
 
-    def clone(self, to):
-        self.run("git", "clone", "-q", self.repository() / ".git", to)
-        return Path(to)
-
     def configured(self):
         """A clone that is configured in its own tree, with the release tarball in it."""
         def fill(folder):
-            self.clone(folder)
+            self.run("git", "clone", "-q", self.repository() / ".git", folder)
             self.run("./autogen.sh", cwd=folder)
             self.run("./configure", "--disable-reapi", FAST, cwd=folder)
             self.run("make", "dist", cwd=folder)
