@@ -210,9 +210,8 @@ check_together(struct buf *error)
 	} rules[] = {
 		{ s->disk_target_percent >= s->disk_high_watermark_percent, &s->disk_target_percent,
 		    "must be below DISK_HIGH_WATERMARK_PERCENT" },
-		{ text_equal(s->cas_directory, "keyvalue") ||
-		        text_equal(s->cas_directory, "module"),
-		    &s->cas_directory, "must not be keyvalue or module, which hold other things" },
+		{ !text_equal(s->cas_directory, "cas") && !text_equal(s->cas_directory, "xcode"),
+		    &s->cas_directory, "must be cas or xcode" },
 		{ s->s3_xcode_cache_bucket && !s->s3_bucket, &s->s3_xcode_cache_bucket,
 		    "needs S3_BUCKET" },
 		{ s->key_value_shared && !s->s3_bucket, &s->key_value_shared, "needs S3_BUCKET" },

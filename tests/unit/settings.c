@@ -187,7 +187,7 @@ test_the_cas_cannot_share_a_folder_with_other_things(void **state)
 	assert_string_equal(load("CAS_DIRECTORY=xcode"), "");
 	assert_string_equal(settings.cas_directory, "xcode");
 	assert_contains(load("CAS_DIRECTORY=keyvalue"), "conf:1: CAS_DIRECTORY must ");
-	assert_contains(load("CAS_DIRECTORY=module"), "conf:1: CAS_DIRECTORY must ");
+	assert_contains(load("CAS_DIRECTORY=gradle"), "conf:1: CAS_DIRECTORY must ");
 }
 
 static char folder[] = "/tmp/larder-unit-XXXXXX";
