@@ -1,0 +1,85 @@
+"""The two databases: their formats, and hits that do not wait for them."""
+import contextlib
+
+import pytest
+
+from harness import SMALL, TOP, wait_for
+from harness.blobs import Blob
+from harness.processes import complaint_of_app
+
+DATABASES = ("metadata", "key_value")
+
+
+@pytest.mark.parametrize("database", DATABASES)
+def test_a_new_database_has_every_migration_and_a_log(stack, database):
+    migrations = list((TOP / "sql" / database).glob("*.sql"))
+    assert stack.sql("PRAGMA user_version", database=database) == [(len(migrations),)]
+    assert stack.sql("PRAGMA journal_mode", database=database) == [("wal",)]
+
+
+@pytest.mark.parametrize("database", DATABASES)
+def test_a_newer_database_is_refused_and_left_alone(make_stack, database):
+    stack = make_stack(worker=False)
+    blob = Blob(stack.client()).holding(b"body")
+    stack.stop()
+    [(version,)] = stack.sql("PRAGMA user_version", database=database)
+    stack.sql("PRAGMA user_version = 999", database=database)
+
+    complaint = f"{database}.db has format 999, newer than this Larder's"
+    worker = stack.once(check=False)
+    assert worker.returncode == 1 and complaint in worker.stderr
+    assert complaint in complaint_of_app(stack.env())
+
+    assert stack.sql("PRAGMA user_version", database=database) == [(999,)]
+    stack.sql(f"PRAGMA user_version = {version}", database=database)
+    stack.start()
+    assert blob.get().is_hit(b"body")
+
+
+def access_times(stack):
+    return (stack.sql("SELECT accessed_at FROM cache_artifacts")
+            + stack.sql("SELECT accessed_at FROM key_value_entries", database="key_value"))
+
+
+def test_hits_go_on_under_a_write_lock_and_their_times_are_written_later(make_stack):
+    stack = make_stack(worker=False)
+    client, bodies = stack.client(), (b"small", bytes(SMALL + 1))
+    blobs = [Blob(client).holding(body) for body in bodies]
+    assert client.put_entry("id", [blobs[0].id]).status == 204
+    stack.sql("UPDATE cache_artifacts SET accessed_at = 1")
+    stack.sql("UPDATE key_value_entries SET accessed_at = 1", database="key_value")
+
+    with contextlib.ExitStack() as locks:
+        for database in DATABASES:
+            locks.enter_context(stack.connect(database)).execute("BEGIN IMMEDIATE")
+        client.token = stack.add_token()
+        for _ in range(20):
+            assert all(blob.get().is_hit(body) for blob, body in zip(blobs, bodies))
+            assert client.get_entry("id").status == 200
+            assert client.get_cas("absent").is_error(404)
+        assert stack.is_up()
+        assert access_times(stack) == [(1,)] * 3
+    assert stack.metric("errors_total", kind="database") == 0
+
+    stack.stop()
+    assert min(access_times(stack)) > (1,)
+
+
+def test_up_fails_while_the_storage_is_gone(make_stack):
+    stack = make_stack(worker=False)
+    stack.storage.rename(stack.dir / "away")
+    assert stack.client().request("GET", "/up").is_error(503)
+    (stack.dir / "away").rename(stack.storage)
+    assert stack.is_up()
+
+
+@pytest.mark.parametrize("database", DATABASES)
+def test_up_fails_while_a_database_cannot_be_opened(make_stack, database):
+    stack = make_stack(worker=False, FCGI_PROCESSES=1)
+    path, obstacle = stack.data / f"{database}.db", stack.data / "obstacle"
+    obstacle.symlink_to(stack.data)
+    obstacle.rename(path)
+    wait_for(lambda: stack.client().request("GET", "/up").status == 503, "/up to fail")
+    assert "database is unusable" in stack.client().request("GET", "/up").json()["message"]
+    path.unlink()
+    wait_for(stack.is_up, "/up")
