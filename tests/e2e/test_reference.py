@@ -1,0 +1,36 @@
+"""The manual's tables of settings and routes say what the code does."""
+import re
+
+from harness import TOP
+from harness.routes import TUIST, served_routes
+
+
+def defined_settings():
+    """By name: the default, and the other values that its row in the table names."""
+    table = (TOP / "lib/settings/table.c").read_text()
+    rows = re.findall(r"\{ SETTING\((\w+), \w+, \w+\)(.*?)\}", table, re.S)
+    assert len(rows) == table.count("{ SETTING(") > 0
+    settings = {}
+    for name, rest in rows:
+        rest = rest.replace('LOCALSTATEDIR "', '"LOCALSTATEDIR')
+        default = re.match(r',\s*"(.*?)"', rest)
+        others = re.findall(r'"(.*?)"', rest[default.end() if default else 0:])
+        settings[name] = default[1] if default else "", ", ".join(others).split(", ")
+    return settings
+
+
+def test_every_setting_is_documented_with_its_default_bounds_and_alias():
+    rows = re.findall(
+        r"^\| `(\w+)` \| (?:`(.*?)` )?\| (.*) \|$", (TOP / "docs/settings.md").read_text(), re.M)
+    defined = defined_settings()
+    assert sorted(row[:2] for row in rows) == sorted(
+        (name, default) for name, (default, _) in defined.items())
+    for name, _, meaning in rows:
+        assert set(defined[name][1]) - {""} <= set(re.findall(r"\w+", meaning)), name
+
+
+def test_every_route_of_tuists_api_is_documented():
+    rows = re.findall(r"^\| ([A-Z, ]+) `(/\S+)` \|", (TOP / "docs/api.md").read_text(), re.M)
+    documented = {f"{method} {TUIST}{path}" for methods, path in rows
+                  for method in methods.split(", ") if path not in ("/up", "/metrics")}
+    assert documented == {route for route in served_routes() if TUIST in route}
