@@ -21,6 +21,7 @@ struct answer {
 	int32_t action;
 	unsigned char subject[24];
 	int64_t credential, confirmed_at, fresh_until, expires_at;
+	bool is_in_grace; /* the server failed when it was last asked */
 };
 
 static struct answers {
@@ -96,6 +97,7 @@ store(const struct subject *subject, enum action action, enum verdict verdict, i
 	slot->confirmed_at = clock_steady();
 	slot->fresh_until = slot->confirmed_at + life;
 	slot->expires_at = expires_at;
+	slot->is_in_grace = false;
 	slot->verdict = (int32_t)verdict;
 }
 
@@ -129,15 +131,25 @@ void_credential(int64_t credential)
 
 /* Lets the last grant stand a little longer, if it is within the grace. */
 static bool
-extend(struct answer *grant)
+extend(struct answer *grant, int64_t time)
 {
 	if (grant == NULL || has_expired(grant) ||
 	    clock_steady() >= grant->confirmed_at + settings.auth_outage_grace)
 		return false;
-	grant->fresh_until = max64(grant->fresh_until,
-	    min64(clock_steady() + settings.auth_failure_ttl,
-	        grant->confirmed_at + settings.auth_outage_grace));
+	grant->fresh_until =
+	    min64(clock_steady() + time, grant->confirmed_at + settings.auth_outage_grace);
+	grant->is_in_grace = true;
 	return true;
+}
+
+void
+answers_bridge(const struct subject *subject, enum action action, int64_t time_needed)
+{
+	region_lock(&shared->mutex);
+	struct answer *grant = find(subject, action, true);
+	if (grant != NULL && grant->is_in_grace)
+		extend(grant, time_needed);
+	region_unlock(&shared->mutex);
 }
 
 enum verdict
@@ -149,7 +161,8 @@ answers_remember(const struct subject *subject, struct verdicts verdicts, enum a
 	region_lock(&shared->mutex);
 	if (outcome == VERDICT_UNKNOWN)
 		void_credential(subject->credential);
-	if (outcome == VERDICT_OUTAGE && extend(find(subject, action, true))) {
+	if (outcome == VERDICT_OUTAGE &&
+	    extend(find(subject, action, true), settings.auth_failure_ttl)) {
 		outcome = VERDICT_ALLOWED;
 		metrics_count(COUNT_AUTH_GRACE);
 	} else if (outcome == VERDICT_OUTAGE) {

@@ -26,6 +26,9 @@ enum verdict answers_recall(const struct subject *subject, enum action action);
 enum verdict answers_remember(const struct subject *subject, struct verdicts verdicts,
     enum action action, int64_t life, int64_t expires_at);
 
+/* Before asking again in an outage: the grant stands meanwhile, so that only the caller waits. */
+void answers_bridge(const struct subject *subject, enum action action, int64_t time_needed);
+
 /* The right to ask the server: one caller at a time for a subject, and a few for the whole pool. */
 enum turn {
 	TURN_TAKEN,  /* ask, remember, then answers_end_turn */

@@ -92,6 +92,8 @@ ask_server(const struct question *question, int64_t expires_at)
 	enum verdict verdict = answers_recall(&question->subject, question->action);
 
 	if (verdict == VERDICT_NONE) {
+		answers_bridge(&question->subject, question->action, TURN_TIME);
+
 		struct verdicts verdicts = tuist_ask(
 		    question->token, &question->req->project, question->req->tag, &expires_at);
 

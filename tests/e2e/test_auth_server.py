@@ -154,6 +154,22 @@ def test_in_an_outage_a_grant_stands_and_a_stranger_waits(start, tuist):
     assert read(client) == 503, "a grant that was withdrawn does not come back"
 
 
+def test_in_an_outage_only_one_request_waits_for_the_server(start, tuist):
+    client, _ = start(AUTH_SUCCESS_TTL=0, AUTH_FAILURE_TTL=0)
+    assert read(client) == ALLOWED
+    tuist.answer = lambda call: (502, {})
+    assert read(client) == ALLOWED
+
+    tuist.answer, tuist.projects = tuist.hold, {}
+    with ThreadPoolExecutor(1) as pool:
+        asking = pool.submit(read, client)
+        wait_for(lambda: len(tuist.calls) == 3, "the call")
+        assert read(client) == ALLOWED
+        assert len(tuist.calls) == 3
+        tuist.released.set()
+        assert asking.result() == read(client) == 401
+
+
 def test_the_grace_runs_out(start, tuist):
     client, _ = start(AUTH_SUCCESS_TTL=0, AUTH_FAILURE_TTL="50ms", AUTH_OUTAGE_GRACE="500ms")
     assert read(client) == ALLOWED
