@@ -14,6 +14,7 @@
 #define BATCH_EVENTS 100
 #define BATCH_WAIT (5 * SECONDS)
 #define CALL_TIMEOUT (3 * SECONDS)
+#define STOP_WAIT (2 * SECONDS)
 #define QUEUE_BYTES (512 * KiB)
 
 /* Events as JSON, a line each. */
@@ -30,6 +31,7 @@ static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
 static pthread_t sender;
 static bool is_running, is_stopping;
+static int64_t stop_by;
 
 void
 usage_record(const struct request *req, enum usage_feed which, const char *id, int64_t size)
@@ -135,7 +137,7 @@ send_events(void *arg)
 		int64_t wait = max64(due_at(feed), paused_until) - clock_steady();
 		struct buf body = { 0 };
 
-		if (wait > 0 && is_stopping)
+		if (is_stopping && (wait > 0 || clock_steady() >= stop_by))
 			break;
 		if (wait > 0) {
 			thread_wait(&changed, &mutex, min64(wait, HOURS));
@@ -169,6 +171,7 @@ usage_stop(void)
 		return;
 	pthread_mutex_lock(&mutex);
 	is_stopping = true;
+	stop_by = clock_steady() + STOP_WAIT;
 	pthread_cond_signal(&changed);
 	pthread_mutex_unlock(&mutex);
 	pthread_join(sender, NULL);

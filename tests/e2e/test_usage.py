@@ -1,4 +1,5 @@
 """Usage events for the Tuist server's dashboard."""
+import contextlib
 import hmac
 import json
 
@@ -19,6 +20,12 @@ def stack(make_stack, tuist):
 def events(tuist, path):
     return [event for call in tuist.calls if call.path == path
             for event in json.loads(call.body)["events"]]
+
+
+def download(client, target, times):
+    with contextlib.closing(client.connect()) as connection:
+        for _ in range(times):
+            assert client.over(connection, "GET", target).status == 200
 
 
 def test_uploads_and_downloads_are_reported_signed_and_soon(stack, tuist):
@@ -44,8 +51,7 @@ def test_uploads_and_downloads_are_reported_signed_and_soon(stack, tuist):
 
 def test_batches_hold_at_most_a_hundred_and_the_rest_goes_at_the_end(stack, tuist):
     blob = Blob(stack.client()).holding(b"x")
-    for _ in range(229):
-        assert blob.get().status == 200
+    download(blob.client, blob.target, 229)
     stack.stop()
     sizes = [len(json.loads(call.body)["events"]) for call in tuist.calls]
     assert (sum(sizes), max(sizes)) == (230, 100)
@@ -55,12 +61,23 @@ def test_a_silent_server_holds_up_no_request_and_the_queue_is_bounded(stack, tui
     client, id = stack.client(f"{'a' * 100}/{'p' * 100}"), "x" * 255
     tuist.answer = tuist.hold
     assert client.put_cas(id, b"x").status == 204
-    for _ in range(1500):
-        assert client.get_cas(id).status == 200
+    download(client, client.target(f"cas/{id}"), 2000)
 
     # More than the calls that failed could have held: the others found the queue full.
     assert stack.metric("usage_events_total", outcome="dropped") > 100 * len(tuist.calls) > 0
     tuist.released.set()
+
+
+def test_a_slow_server_does_not_hold_up_the_end(stack, tuist):
+    def slowly(call):
+        tuist.released.wait(1.5)
+
+    tuist.answer = slowly
+    blob = Blob(stack.client()).holding(b"x")
+    download(blob.client, blob.target, 1000)
+    before = len(tuist.calls)
+    stack.stop()
+    assert len(tuist.calls) - before <= 4
 
 
 def test_without_the_key_nothing_is_sent(make_stack, tuist):
