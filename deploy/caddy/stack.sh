@@ -12,6 +12,6 @@ front_configure() {
 		'servers :8443' "servers 127.0.0.1:${tls_port:-0}" //:8443 "//:$tls_port" \
 		/var/log/caddy/larder.log "$here/log/access.log"
 
-	front_command=(env "XDG_CONFIG_HOME=$here/run" "XDG_DATA_HOME=$here/run"
+	front_command=(env "HOME=$here/run" "XDG_CONFIG_HOME=$here/run" "XDG_DATA_HOME=$here/run"
 		caddy run --adapter caddyfile --config run/Caddyfile)
 }
