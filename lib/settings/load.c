@@ -1,6 +1,7 @@
 /* Finding each setting's text, and checking the settings against one another. */
 #include "settings/settings.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
@@ -129,7 +130,7 @@ load_row(size_t row, struct buf *error)
 	return assigned;
 }
 
-/* Levenshtein distance, ignoring case. `known` is shorter than NAME_LENGTH_MAX. */
+/* Levenshtein distance, ignoring case. `known` is upper case, and below NAME_LENGTH_MAX. */
 static int64_t
 distance(const char *name, const char *known)
 {
@@ -142,7 +143,8 @@ distance(const char *name, const char *known)
 		int64_t diagonal = row[0]++;
 
 		for (size_t k = 1; k <= length; k++) {
-			int64_t replace = diagonal + (strncasecmp(name, &known[k - 1], 1) != 0);
+			int64_t replace =
+			    diagonal + (toupper((unsigned char)*name) != known[k - 1]);
 
 			diagonal = row[k];
 			row[k] = min64(replace, min64(row[k], row[k - 1]) + 1);
