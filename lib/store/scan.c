@@ -92,12 +92,29 @@ end(struct pass *pass)
 }
 
 static bool
-has_row(struct db *db, const struct key *key)
+fits_its_row(struct db *db, const struct key *key)
 {
 	struct index_entry known;
+	struct stat file;
 
 	index_find(db, key, &known);
-	return known.on_disk || !db_ok(db);
+	return known.on_disk && tree_has_file(key, &file) && seal_fits(&known.seal, &file);
+}
+
+/* A crash between an overwrite and its commit leaves the row, and S3, a version behind. */
+static bool
+catch_up(struct db *db, const struct key *key, const struct index_entry *known)
+{
+	struct stat file;
+	struct seal seal;
+	int fd;
+
+	bool is_behind = tree_open_file(key, &fd, &file) == R_DONE && seal_read(&seal, fd, &file) &&
+	    seal.written_ns != known->seal.written_ns;
+	if (is_behind)
+		index_add(db, key, &seal, file_disk_bytes(&file), FROM_CLIENT);
+	file_close(fd);
+	return is_behind;
 }
 
 static void
@@ -105,13 +122,14 @@ settle_file(struct pass *pass, struct db *db, const struct key *key)
 {
 	int64_t old_ns = (clock_wall() - settings.orphan_safety_window) * 1000000;
 	struct scan *scan = pass->scan;
+	struct index_entry known;
 	struct stat file;
 
-	if (key->id == 0) {
-		if (unlinkat(tree_dir(), key->path, AT_REMOVEDIR) == 0)
-			tree_prune(key->path);
-	} else if (has_row(db, key)) {
+	index_find(db, key, &known);
+	if (!db_ok(db))
 		return;
+	if (known.on_disk) {
+		scan->mended += catch_up(db, key, &known);
 	} else if (pass->is_adopting) {
 		enum result result = index_adopt(db, key, FROM_DISK);
 
@@ -129,6 +147,13 @@ settle_file(struct pass *pass, struct db *db, const struct key *key)
 	}
 }
 
+static void
+remove_folder(const char *path)
+{
+	if (unlinkat(tree_dir(), path, AT_REMOVEDIR) == 0)
+		tree_prune(path);
+}
+
 static bool
 settle_files(struct pass *pass, const char *position)
 {
@@ -136,13 +161,15 @@ settle_files(struct pass *pass, const char *position)
 	struct db *db = db_read(DB_METADATA);
 
 	for (size_t i = 0; i < pass->count; i++)
-		is_settled[i] = pass->keys[i].id != 0 && has_row(db, &pass->keys[i]);
+		is_settled[i] = pass->keys[i].id != 0 && fits_its_row(db, &pass->keys[i]);
 	if ((pass->result = db_end(db)) != R_DONE)
 		return false;
 
 	db = begin_step(pass);
 	for (size_t i = 0; i < pass->count && db_ok(db); i++)
-		if (!is_settled[i])
+		if (pass->keys[i].id == 0)
+			remove_folder(pass->keys[i].path);
+		else if (!is_settled[i])
 			settle_file(pass, db, &pass->keys[i]);
 
 	/* What was passed over has no row, and would later be taken for an orphan: start over. */

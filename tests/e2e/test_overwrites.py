@@ -84,7 +84,8 @@ def test_a_version_that_is_lost_before_its_upload_does_not_uncover_the_last(s3_s
     assert read(client) is None and bucket.keys() == []
 
 
-def test_an_overwrite_that_a_crash_left_unrecorded_is_not_undone_by_eviction(s3_stack, faults):
+@pytest.mark.parametrize("by", ["eviction", "the scan"])
+def test_an_overwrite_that_a_crash_left_unrecorded_is_found(s3_stack, faults, by):
     stack = s3_stack(**faults.settings)
     client = stack.client()
     write(client, b"old")
@@ -93,8 +94,12 @@ def test_an_overwrite_that_a_crash_left_unrecorded_is_not_undone_by_eviction(s3_
     with faults.on("sync", "/ccache/", KILL):
         assert client.tool("PUT", "ccache/key", new).status == 502
     assert read(client) == new
-    for _ in "it is found out", "it is uploaded and evicted":
+    if by == "eviction":
         stack.evict_all()
+    else:
+        assert "mended 1 rows" in stack.once("orphans").stderr
+    assert len(queued(stack)) == 1 and stack.ctl("fsck").returncode == 0
+    stack.evict_all()
     assert stack.files() == [] and read(client) == new
 
 
