@@ -1,0 +1,67 @@
+"""The model-checked workload. `make soak` sets LARDER_SOAK to the number of kills."""
+import os
+import time
+
+from harness import MIB, sha256
+from harness.model import Key, body_of
+from harness.protocols import PROTOCOLS, id_of
+from harness.store import cas_key, plant
+from harness.workload import CLEANED, KEPT, SETTINGS, Workload
+
+KILLS = int(os.environ.get("LARDER_SOAK", 18))
+SEED = int(os.environ.get("LARDER_SOAK_SEED", 1))
+KILLS_PER_STORM = 50
+IS_LONG = KILLS > KILLS_PER_STORM
+
+
+def test_nothing_is_wrong_stale_or_lost_under_kills_and_a_failing_s3(s3_stack, proxy):
+    def has_covered_everything():
+        events = [f"writes: {name}" for name in PROTOCOLS]
+        events += ["deletes", "cleans", "S3 throttled", "S3 cut a body"]
+        return all(work.tally[event] for event in events) and all(
+            stack.metric("job_items_total", task=job) for job in ("evict", "hydrate", "clean"))
+
+    stack = s3_stack(worker=True, STORAGE_MAX_SIZE=(12 if IS_LONG else 3) * MIB, **SETTINGS)
+    work = Workload(stack, proxy, SEED, huge_share=0.004 * IS_LONG)
+    for done in range(0, KILLS, KILLS_PER_STORM):
+        began = time.monotonic()
+        work.storm(min(KILLS_PER_STORM, KILLS - done), until=has_covered_everything)
+        work.audit(work.model.keys(changed_since=began))
+        assert work.model.breaches == []
+    breaches = work.finish()
+
+    for job in "upload", "evict", "hydrate":
+        work.tally[f"job {job}"] = int(stack.metric("job_items_total", task=job))
+    print(f"\nseed {SEED}, {len(work.model.keys())} keys, {len(breaches)} breaches")
+    print("\n".join(f"{count:8} {what}" for what, count in sorted(work.tally.items())))
+    assert breaches == []
+    assert stack.metric("errors_total", kind="damaged_artifact") == 0
+    assert stack.metric("database_rebuilds_total") == 0
+
+
+def test_the_checker_finds_planted_faults(s3_stack, proxy, bucket):
+    def object_of(key):
+        return cas_key(work.http[key.project], id_of(key))
+
+    stack = s3_stack(**SETTINGS)
+    work = Workload(stack, proxy, SEED)
+    sound = [Key(KEPT, name, "sound") for name in PROTOCOLS]
+    lost, cut, foreign = (Key(KEPT, "cas", name) for name in ("lost", "cut", "foreign"))
+    cleaned, overwritten = Key(CLEANED[0], "cas", "cleaned"), Key(KEPT, "metro", "overwritten")
+    assert all(map(work.write, [*sound, lost, cut, foreign, cleaned, overwritten]))
+    old = work.speak(overwritten).get()
+    assert work.write(overwritten) and work.clean(cleaned.project)
+    stack.once("clean")
+    stack.evict_all()
+
+    bucket.delete(object_of(lost))
+    bucket.put(object_of(cut), body_of(cut, 0)[:-1])
+    bucket.put(object_of(foreign), body_of(foreign._replace(project=CLEANED[1]), 0))
+    bucket.put(object_of(cleaned), body_of(cleaned, 0))
+    bucket.put(*[key for key in bucket.keys() if sha256(id_of(overwritten).encode()) in key], old)
+    stray = plant(stack.storage / ".larder/stray")
+
+    assert {breach.rsplit("), ", 1)[0].rstrip(")") for breach in work.finish()} == {
+        f"{kind}: {subject}".rstrip(")") for kind, subject in [
+            ("lost", lost), ("wrong bytes", cut), ("wrong bytes", foreign), ("stale", cleaned),
+            ("stale", overwritten), ("left behind", stray)]}
