@@ -83,7 +83,7 @@ check_modes
 
 step larder-stack as another user
 as nobody larder-stack --dir /tmp/trial --port 9000 >/tmp/banner &
-wait_until grep -qx ready /tmp/banner
+wait_until grep -qsx ready /tmp/banner
 (port=9000 token=$(</tmp/trial/token) && store CCCC && fetch CCCC)
 kill "$(pgrep --oldest --euid nobody)"
 wait $!

@@ -7,7 +7,7 @@ cd '/root/my larder'
 
 is_ready() {
 	[[ -d /proc/$stack ]] || fail 'deploy/quickstart ended'
-	grep -qx ready /tmp/banner
+	grep -qsx ready /tmp/banner
 }
 
 step deploy/quickstart
