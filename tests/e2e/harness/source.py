@@ -3,7 +3,6 @@ import contextlib
 import fcntl
 import os
 import subprocess
-from pathlib import Path
 
 from . import TOP
 
@@ -88,8 +87,11 @@ class Workshop:
         return tarball
 
     def copy_of_configured(self, to):
-        self.run("cp", "-a", f"{self.configured()}/.", to)
-        return Path(to)
+        """Cheaper than configuring again. Only the Makefile knows where it is."""
+        original, makefile = self.configured(), to / "Makefile"
+        self.run("cp", "-a", f"{original}/.", to)
+        makefile.write_text(makefile.read_text().replace(str(original), str(to)))
+        return to
 
     def installed(self):
         """The prefix of an out-of-tree build of the tarball, whose source has been removed."""
