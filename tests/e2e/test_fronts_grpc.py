@@ -55,3 +55,12 @@ def test_the_clusters_front_brings_grpc_to_any_node(tmp_path, bucket):
             if not untried:
                 break
         assert not untried
+
+
+def test_behind_caddy_a_read_that_breaks_off_is_short_as_the_manual_warns(s3_stack, proxy):
+    stack, body = s3_stack(front="caddy"), os.urandom(MIB)
+    api = Reapi.of(stack, stack.client())
+    (blob,) = api.put(body)
+    stack.evict_all()
+    proxy.rule = lambda exchange: setattr(exchange, "cut_at", MIB // 2)
+    assert api.read(blob) == body[:MIB // 2]
