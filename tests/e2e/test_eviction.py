@@ -58,8 +58,10 @@ def test_an_upload_in_flight_counts_and_sets_the_daemon_off(make_stack):
 def test_without_a_worker_uploads_make_their_own_room(make_stack):
     stack = make_stack(worker=False, **LIMIT)
     client = stack.client()
-    put_many(client, 60, UNIT)
-    assert 10 <= len(stack.files()) <= 20
+    ids = list(fill(client, 30))
+    assert on_disk(stack) == set(ids[10:])
+    put_many(client, 40, UNIT)
+    assert len(stack.files()) <= 20
 
 
 def test_an_upload_that_can_never_fit_evicts_nothing(make_stack):

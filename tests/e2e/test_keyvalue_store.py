@@ -4,6 +4,8 @@ import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from harness import KIB, MIB, wait_for
 from harness.store import cas_key, put, queued
 
@@ -48,6 +50,7 @@ def test_over_budget_the_least_recently_used_go_and_the_file_shrinks(make_stack)
     assert database_size(stack) <= MIB
 
 
+@pytest.mark.uninstrumented
 def test_under_continuous_writes_the_database_and_its_log_level_off(make_stack):
     budget, size, count = 5_000_000, 8 * KIB, 6000
     stack = make_stack(KEY_VALUE_MAX_DB_SIZE_BYTES=budget, LOG_LEVEL="warning")

@@ -15,7 +15,7 @@ import grpc
 from . import wait_for
 from .model import Key, Model, body_of
 from .protocols import PROTOCOLS, Refused, expect
-from .reapi import Code, Reapi
+from .reapi import Code, Reapi, code_of
 
 CLIENTS = 8
 KEPT, *CLEANED = PROJECTS = "soak/kept", "soak/kept2", "soak2/kept"
@@ -185,7 +185,7 @@ class Workload:
         """With nobody else at work and S3 behaving, a miss counts too."""
         wait_for(self.stack.is_up)
         for api in self.api.values():
-            grpc.channel_ready_future(api.channel).result(60)
+            wait_for(lambda: code_of(api.call, "GetCapabilities") == Code.OK, "gRPC")
         with ThreadPoolExecutor(4) as threads:
             faults = list(threads.map(self.read, keys))
 
