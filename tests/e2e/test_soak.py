@@ -41,7 +41,7 @@ def test_nothing_is_wrong_stale_or_lost_under_kills_and_a_failing_s3(s3_stack, p
 
 def test_the_checker_finds_planted_faults(s3_stack, proxy, bucket):
     def object_of(key):
-        return cas_key(work.http[key.project], id_of(key))
+        return cas_key(stack.client(key.project), id_of(key))
 
     stack = s3_stack(**SETTINGS)
     work = Workload(stack, proxy, SEED)
@@ -49,7 +49,7 @@ def test_the_checker_finds_planted_faults(s3_stack, proxy, bucket):
     lost, cut, foreign = (Key(KEPT, "cas", name) for name in ("lost", "cut", "foreign"))
     cleaned, overwritten = Key(CLEANED[0], "cas", "cleaned"), Key(KEPT, "metro", "overwritten")
     assert all(map(work.write, [*sound, lost, cut, foreign, cleaned, overwritten]))
-    old = work.speak(overwritten).get()
+    old = work.ask(overwritten, "get")
     assert work.write(overwritten) and work.clean(cleaned.project)
     stack.once("clean")
     stack.evict_all()

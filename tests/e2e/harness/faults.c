@@ -3,7 +3,7 @@
  * moves the clock and disguises the file system. faults.py steers it through a file that both map.
  */
 #undef _FORTIFY_SOURCE
-#define _GNU_SOURCE
+#define _GNU_SOURCE /* NOLINT */
 
 #include <dlfcn.h>
 #include <errno.h>
@@ -12,6 +12,7 @@
 #include <pthread.h>
 #include <signal.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -88,7 +89,7 @@ fails(const char *call, int fd, const char *name)
 	    strstr(control->calls, call) == NULL || !is_chosen_path(fd, name))
 		return false;
 	control->hits++;
-	if (action == KILL && __atomic_exchange_n(&control->action, NOTHING, __ATOMIC_SEQ_CST))
+	if (action == KILL && atomic_exchange(&control->action, NOTHING) == KILL)
 		raise(SIGKILL);
 	while (control->action == WAIT)
 		usleep(1000);
@@ -98,31 +99,31 @@ fails(const char *call, int fd, const char *name)
 }
 
 /* Defines `function` as the real one, but for the rule on `call`. */
-#define WRAP(type, function, call, fd, name, parameters, arguments)                   \
-	type function parameters                                                      \
-	{                                                                             \
-		return fails(" " call " ", fd, name) ? -1 : REAL(function) arguments; \
+#define WRAP(type, function, call, fd, name, parameters, ...)                            \
+	type function parameters                                                         \
+	{                                                                                \
+		return fails(" " call " ", fd, name) ? -1 : REAL(function)(__VA_ARGS__); \
 	}
 
 /* clang-format off */
-WRAP(ssize_t, write, "write", fd, "", (int fd, const void *data, size_t size), (fd, data, size))
+WRAP(ssize_t, write, "write", fd, "", (int fd, const void *data, size_t size), fd, data, size)
 WRAP(ssize_t, pwrite64, "write", fd, "",
-    (int fd, const void *data, size_t size, off64_t at), (fd, data, size, at))
-WRAP(ssize_t, pread, "read", fd, "", (int fd, void *to, size_t size, off_t at), (fd, to, size, at))
-WRAP(int, fsync, "sync", fd, "", (int fd), (fd))
-WRAP(int, fdatasync, "sync", fd, "", (int fd), (fd))
+    (int fd, const void *data, size_t size, off64_t at), fd, data, size, at)
+WRAP(ssize_t, pread, "read", fd, "", (int fd, void *to, size_t size, off_t at), fd, to, size, at)
+WRAP(int, fsync, "sync", fd, "", (int fd), fd)
+WRAP(int, fdatasync, "sync", fd, "", (int fd), fd)
 WRAP(int, sync_file_range, "sync", fd, "",
-    (int fd, off64_t at, off64_t size, unsigned flags), (fd, at, size, flags))
-WRAP(int, syncfs, "syncfs", fd, "", (int fd), (fd))
+    (int fd, off64_t at, off64_t size, unsigned flags), fd, at, size, flags)
+WRAP(int, syncfs, "syncfs", fd, "", (int fd), fd)
 WRAP(int, renameat, "rename", to_dir, to,
-    (int dir, const char *from, int to_dir, const char *to), (dir, from, to_dir, to))
-WRAP(int, unlinkat, "unlink", dir, name, (int dir, const char *name, int flags), (dir, name, flags))
-WRAP(int, mkdirat, "mkdir", dir, name, (int dir, const char *name, mode_t mode), (dir, name, mode))
+    (int dir, const char *from, int to_dir, const char *to), dir, from, to_dir, to)
+WRAP(int, unlinkat, "unlink", dir, name, (int dir, const char *name, int flags), dir, name, flags)
+WRAP(int, mkdirat, "mkdir", dir, name, (int dir, const char *name, mode_t mode), dir, name, mode)
 WRAP(int, faccessat, "access", dir, name,
-    (int dir, const char *name, int mode, int flags), (dir, name, mode, flags))
+    (int dir, const char *name, int mode, int flags), dir, name, mode, flags)
 WRAP(int, fsetxattr, "xattr", fd, "",
     (int fd, const char *name, const void *value, size_t size, int flags),
-    (fd, name, value, size, flags))
+    fd, name, value, size, flags)
 /* clang-format on */
 
 static int

@@ -6,7 +6,7 @@ import grpc
 
 from . import KIB, sha256
 from .model import body_of
-from .reapi import Code, digest, pb
+from .reapi import Code, Reapi, digest, pb
 
 
 class Refused(Exception):
@@ -28,11 +28,15 @@ def id_of(key):
 
 
 class Protocol:
-    """Made for one request: `http` and `api` are clients of the key's project."""
+    """Made for one read or change. A kept channel of grpcio may never get over a killed nginx."""
     overwrites = deletes = names_blob = False
 
-    def __init__(self, key, http, api, dice):
-        self.key, self.http, self.api, self.dice = key, http, api, dice
+    def __init__(self, key, stack, dice):
+        self.key, self.dice, self.http = key, dice, stack.client(key.project)
+        self.api = Reapi.of(stack, self.http)
+
+    def close(self):
+        self.api.channel.close()
 
 
 class Cas(Protocol):

@@ -15,7 +15,7 @@ import grpc
 from . import wait_for
 from .model import Key, Model, body_of
 from .protocols import PROTOCOLS, Refused, expect
-from .reapi import Code, Reapi, code_of
+from .reapi import Code
 
 CLIENTS = 8
 KEPT, *CLEANED = PROJECTS = "soak/kept", "soak/kept2", "soak2/kept"
@@ -34,18 +34,8 @@ class Workload:
         self.stack, self.proxy, self.huge_share = stack, proxy, huge_share
         self.model, self.tally, self.numbers = Model(), collections.Counter(), itertools.count(1)
         self.dice, self.is_storming = random.Random(seed), False
-        self.http = {project: stack.client(project) for project in PROJECTS}
-        self.connect()
         self.written, self.in_order = [], ThreadPoolExecutor(1)
         self.pause_until, proxy.rule = 0, self.relay
-
-    def connect(self):
-        self.api = {project: Reapi.of(self.stack, self.http[project]) for project in PROJECTS}
-
-    def hang_up(self):
-        """A front server that is asked to stop waits for open channels."""
-        for api in self.api.values():
-            api.channel.close()
 
     def count(self, what):
         with self.model.lock:
@@ -87,9 +77,10 @@ class Workload:
             self.model.breaches.append(f"unexplained status: {key}, {cause}")
         return False, None
 
-    def speak(self, key):
-        return PROTOCOLS[key.protocol](
-            key, self.http[key.project], self.api[key.project], self.dice)
+    def ask(self, key, verb, *args):
+        protocol = PROTOCOLS[key.protocol](key, self.stack, self.dice)
+        with contextlib.closing(protocol):
+            return getattr(protocol, verb)(*args)
 
     def change(self, what, subject, version, call):
         change = self.model.begin(subject, version)
@@ -102,21 +93,22 @@ class Workload:
         version = next(self.numbers) if PROTOCOLS[key.protocol].overwrites else 0
         body = body_of(key, version)
         is_acknowledged = self.change(
-            f"writes: {key.protocol}", key, version, lambda: self.speak(key).put(body))
+            f"writes: {key.protocol}", key, version, lambda: self.ask(key, "put", body))
         if is_acknowledged or self.dice.random() < 0.3:
             self.written.append(key)
         return is_acknowledged
 
     def delete(self, key):
-        return self.change("deletes", key, None, self.speak(key).delete)
+        return self.change("deletes", key, None, lambda: self.ask(key, "delete"))
 
     def clean(self, project):
-        return self.change("cleans", project, None, lambda: expect(self.http[project].clean(), 204))
+        client = self.stack.client(project)
+        return self.change("cleans", project, None, lambda: expect(client.clean(), 204))
 
     def read(self, key):
         """Returns what is wrong. While S3 misbehaves a miss proves nothing, but a hit does."""
         began = time.monotonic()
-        is_answered, body = self.attempt(key, self.speak(key).get)
+        is_answered, body = self.attempt(key, lambda: self.ask(key, "get"))
         if is_answered:
             self.count("misses" if body is None else "hits")
         if self.is_storming and body is None:
@@ -184,8 +176,6 @@ class Workload:
     def audit(self, keys):
         """With nobody else at work and S3 behaving, a miss counts too."""
         wait_for(self.stack.is_up)
-        for api in self.api.values():
-            wait_for(lambda: code_of(api.call, "GetCapabilities") == Code.OK, "gRPC")
         with ThreadPoolExecutor(4) as threads:
             faults = list(threads.map(self.read, keys))
 
@@ -199,7 +189,6 @@ class Workload:
     def finish(self):
         """Lets the worker catch up, and checks all that is left. Returns the breaches."""
         stack, breaches = self.stack, self.model.breaches
-        self.hang_up()
         stack.has_worker = False
         stack.restart(S3_STALL_TIMEOUT=None, S3_LOOKUP_TIMEOUT="1m")
         stack.sql("UPDATE multipart_sessions SET touched_at = touched_at - 3600000")
@@ -209,11 +198,9 @@ class Workload:
         if (fsck := stack.ctl("fsck", check=False)).returncode != 0:
             breaches.append(f"fsck: {fsck.stdout}{fsck.stderr}")
 
-        self.connect()
         self.audit(self.model.keys()[-100:])
         stack.evict_all()
         breaches += [f"not evicted: {path}" for path in stack.files()]
         self.audit(self.model.keys())
-        self.hang_up()
         self.in_order.shutdown()
         return breaches
