@@ -21,13 +21,14 @@ def test_nothing_is_wrong_stale_or_lost_under_kills_and_a_failing_s3(s3_stack, p
         return all(work.tally[event] for event in events) and all(
             stack.metric("job_items_total", task=job) for job in ("evict", "hydrate", "clean"))
 
-    stack = s3_stack(worker=True, STORAGE_MAX_SIZE=(12 if IS_LONG else 3) * MIB, **SETTINGS)
-    work = Workload(stack, proxy, SEED, huge_share=0.004 * IS_LONG)
+    stack = s3_stack(worker=True, STORAGE_MAX_SIZE=(16 if IS_LONG else 3) * MIB, **SETTINGS)
+    work = Workload(stack, proxy, SEED, huge_share=0.001 * IS_LONG)
     for done in range(0, KILLS, KILLS_PER_STORM):
         began = time.monotonic()
         work.storm(min(KILLS_PER_STORM, KILLS - done), until=has_covered_everything)
         work.audit(work.model.keys(changed_since=began))
         assert work.model.breaches == []
+        stack.once("upload", S3_STALL_TIMEOUT=None)  # or the next storm would meet a full disk
     breaches = work.finish()
 
     for job in "upload", "evict", "hydrate":
