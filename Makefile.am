@@ -37,6 +37,7 @@ liblarder_a_SOURCES = \
 	lib/s3/xml.c lib/s3/xml.h \
 	lib/settings/envfile.c lib/settings/envfile.h \
 	lib/settings/load.c \
+	lib/settings/public_keys.c lib/settings/public_keys.h \
 	lib/settings/settings.h \
 	lib/settings/table.c lib/settings/table.h \
 	lib/settings/value.c \

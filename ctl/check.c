@@ -16,6 +16,7 @@
 #include "ctl.h"
 #include "metrics.h"
 #include "settings/envfile.h"
+#include "settings/public_keys.h"
 #include "settings/table.h"
 #include "store/inspect.h"
 
@@ -80,6 +81,7 @@ static void
 check_settings(const char *notice)
 {
 	const char *path = settings_path();
+	struct public_keys keys = { 0 };
 	struct stat file;
 
 	check_say(CHECK_OK, "settings: from %s%sthe environment", path ?: "",
@@ -94,6 +96,11 @@ check_settings(const char *notice)
 		    CHECK_WARNING, "settings: %s holds secrets, and every user can read it", path);
 		check_mend("chmod o-r %s", path);
 	}
+	if (!public_keys_load(&keys)) {
+		check_say(CHECK_FAILED, "settings: " PUBLIC_KEYS_RULE);
+		check_mend("give the public half: openssl pkey -pubout -in KEY");
+	}
+	public_keys_free(&keys);
 	if (settings.tuist_cache_api_key != NULL && settings.server_url == NULL) {
 		check_say(CHECK_WARNING,
 		    "settings: TUIST_CACHE_API_KEY is set, but usage events have nowhere to go");

@@ -6,48 +6,24 @@
 #include <openssl/err.h>
 #include <openssl/evp.h>
 #include <openssl/hmac.h>
-#include <openssl/pem.h>
 
 #include "base/clock.h"
 #include "base/text.h"
+#include "settings/public_keys.h"
 #include "settings/settings.h"
 
-#define KEYS_MAX 16
 #define P256_SIZE 32
 #define ISSUER "tuist"
 
 /* The issuer's clock may be a little ahead of ours. */
 #define NOT_BEFORE_LEEWAY (60 * SECONDS)
 
-static EVP_PKEY *keys[KEYS_MAX];
-static size_t key_count;
-
-static bool
-is_p256(EVP_PKEY *key)
-{
-	char curve[32];
-
-	return key != NULL && EVP_PKEY_get_group_name(key, curve, sizeof(curve), NULL) &&
-	    text_equal(curve, SN_X9_62_prime256v1);
-}
+static struct public_keys trusted;
 
 bool
 jwt_start(void)
 {
-	while (key_count > 0)
-		EVP_PKEY_free(keys[--key_count]);
-	for (const char *pem = settings.cache_token_public_key;
-	     pem != NULL && (pem = strstr(pem, "-----BEGIN ")) != NULL; pem++) {
-		if (key_count == KEYS_MAX || text_after(pem, "-----BEGIN PUBLIC KEY-----") == NULL)
-			return false;
-
-		BIO *text = xcheck(BIO_new_mem_buf(pem, -1));
-		keys[key_count++] = PEM_read_bio_PUBKEY(text, NULL, NULL, NULL);
-		BIO_free(text);
-		if (!is_p256(keys[key_count - 1]))
-			return false;
-	}
-	return true;
+	return public_keys_load(&trusted);
 }
 
 static bool
@@ -78,11 +54,11 @@ verify_es256(const char *text, size_t size, const struct buf *signature)
 	ECDSA_SIG_set0(numbers, xcheck(BN_bin2bn(raw, P256_SIZE, NULL)),
 	    xcheck(BN_bin2bn(raw + P256_SIZE, P256_SIZE, NULL)));
 	int der_size = i2d_ECDSA_SIG(numbers, &der);
-	for (size_t i = 0; i < key_count && der_size > 0 && !is_verified; i++) {
+	for (size_t i = 0; i < trusted.count && der_size > 0 && !is_verified; i++) {
 		EVP_MD_CTX *context = xcheck(EVP_MD_CTX_new());
 
 		is_verified =
-		    EVP_DigestVerifyInit(context, NULL, EVP_sha256(), NULL, keys[i]) == 1 &&
+		    EVP_DigestVerifyInit(context, NULL, EVP_sha256(), NULL, trusted.keys[i]) == 1 &&
 		    EVP_DigestVerify(
 		        context, der, (size_t)der_size, (const unsigned char *)text, size) == 1;
 		EVP_MD_CTX_free(context);

@@ -70,6 +70,8 @@ def test_check_says_how_to_mend_the_auth_server(stack, tuist):
     assert "SERVER_URL" in mend_for(check(SERVER_URL=f"http://127.0.0.1:{free_ports()}"), "auth")
     assert "OAUTH_CLIENT_ID" in mend_for(
         check(OAUTH_CLIENT_ID="id", OAUTH_CLIENT_SECRET="wrong"), "introspection")
+    private = "-----BEGIN PRIVATE KEY-----"
+    assert "-pubout" in mend_for(check(CACHE_TOKEN_PUBLIC_KEY=private), "CACHE_TOKEN_PUBLIC_KEY")
     tuist.answer = lambda call: (404, {})
     assert "SERVER_AUTH_PATH" in mend_for(check(), "answers 404")
 
