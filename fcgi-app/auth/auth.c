@@ -11,6 +11,7 @@
 #include "base/thread.h"
 #include "log.h"
 #include "reply.h"
+#include "settings/public_keys.h"
 #include "settings/settings.h"
 #include "tokens.h"
 
@@ -18,7 +19,9 @@
 #define LOCAL_TOKEN_LIFE (3 * SECONDS)
 
 #define TURN_TIME (2 * TUIST_CALL_TIMEOUT + SECONDS)
-#define TURN_POLL 5
+
+/* A waiter looks again after an eighth of its wait so far, so that hundreds cost little. */
+#define TURN_POLL_MIN 2
 
 struct question {
 	struct request *req;
@@ -39,7 +42,7 @@ auth_start(void)
 	struct buf text = { 0 };
 
 	if (!jwt_start())
-		log_fatal("CACHE_TOKEN_PUBLIC_KEY must be one or more P-256 public keys in PEM");
+		log_fatal(PUBLIC_KEYS_RULE);
 	for (size_t i = 0; i < COUNT(grounds); i++)
 		buf_printf(&text, "%s\n", grounds[i] != NULL ? grounds[i] : "");
 	settings_id = digest_id(text.data);
@@ -110,7 +113,7 @@ static enum verdict
 wait_for_server(const struct question *question, int64_t expires_at)
 {
 	static metric waiting;
-	int64_t deadline = clock_steady() + TURN_TIME;
+	int64_t began = clock_steady(), deadline = began + TURN_TIME;
 	enum verdict verdict = VERDICT_NONE;
 	enum turn turn = TURN_LATER;
 
@@ -118,7 +121,7 @@ wait_for_server(const struct question *question, int64_t expires_at)
 	bool may_wait = ++waiting <= settings.fcgi_threads / 2; /* the rest are for hits */
 	while (verdict == VERDICT_NONE && may_wait && clock_steady() < deadline &&
 	    (turn = answers_take_turn(&question->subject, TURN_TIME)) == TURN_LATER) {
-		clock_sleep(TURN_POLL);
+		clock_sleep(TURN_POLL_MIN + (clock_steady() - began) / 8);
 		verdict = answers_recall(&question->subject, question->action);
 	}
 	if (turn == TURN_TAKEN)
