@@ -62,6 +62,7 @@ liblarder_a_SOURCES = \
 	lib/store/temp.c lib/store/temp.h \
 	lib/store/touch.c lib/store/touch.h \
 	lib/store/tree.c lib/store/tree.h \
+	lib/store/verified.c lib/store/verified.h \
 	lib/store/writer.c lib/store/writer.h \
 	lib/tokens.c lib/tokens.h
 nodist_liblarder_a_SOURCES = migrations.c

@@ -11,6 +11,10 @@
 #include "store/space.h"
 #include "store/touch.h"
 #include "store/tree.h"
+#include "store/verified.h"
+
+/* Up to this size, which covers 99% of Xcode's artifacts, a hit can afford to wait for a hash. */
+#define HASHED_MAX MiB
 
 /* Passes bytes on, but keeps the last back until the sum of them all is known to be right. */
 struct checked_sink {
@@ -87,6 +91,8 @@ check_sum(struct artifact *artifact)
 	struct seal *seal = &artifact->seal;
 	struct sha256 sum;
 
+	if (artifact->is_hashed)
+		return R_DONE;
 	if (artifact->body != NULL) {
 		sum = sha256_of(artifact->body, (size_t)seal->size);
 	} else {
@@ -97,7 +103,7 @@ check_sum(struct artifact *artifact)
 	if (seal->has_sum && !sha256_equal(sum, seal->sum))
 		return R_MISMATCH;
 	seal->sum = sum;
-	seal->has_sum = true;
+	seal->has_sum = artifact->is_hashed = true;
 	return R_DONE;
 }
 
@@ -123,6 +129,7 @@ open_with_seal(struct artifact *artifact, const struct key *key, struct stat *fi
 	artifact->key = key;
 	artifact->tier = TIER_DISK;
 	artifact->body = NULL;
+	artifact->is_hashed = false;
 
 	enum result result = tree_open_file(key, &artifact->fd, file);
 	if (result == R_DONE && !seal_read(&artifact->seal, artifact->fd, file))
@@ -134,21 +141,24 @@ static enum result
 hold_to_seal(struct artifact *artifact, const struct stat *file)
 {
 	struct seal *seal = &artifact->seal;
-	enum result result = R_DONE;
 
 	if (seal->size != file->st_size)
 		return R_MISMATCH;
-
 	if (seal->size <= ARTIFACT_SMALL) {
 		artifact->body = xmalloc((size_t)seal->size);
 		if (!file_read(artifact->fd, artifact->body, (size_t)seal->size, 0))
 			return read_fault(artifact);
-		return seal->has_sum ? check_sum(artifact) : R_DONE;
 	}
+	if (!seal->has_sum ||
+	    (seal_fits(seal, file) &&
+	        (seal->size > HASHED_MAX || verified_has(artifact->key, file))))
+		return R_DONE;
 
-	/* Only touched or copied, it turns out: with its time put back, it is not hashed again. */
-	if (!seal_fits(seal, file) && seal->has_sum && (result = check_sum(artifact)) == R_DONE)
-		file_set_mtime(artifact->fd, seal->written_ns);
+	enum result result = check_sum(artifact);
+	if (result == R_DONE && seal_fits(seal, file))
+		verified_add(artifact->key, file);
+	else if (result == R_DONE)
+		file_set_mtime(artifact->fd, seal->written_ns); /* it was only touched or copied */
 	return result;
 }
 
@@ -161,8 +171,7 @@ examine(struct artifact *artifact, const struct key *key)
 	if (result != R_DONE || (result = hold_to_seal(artifact, &file)) != R_MISMATCH)
 		return result;
 
-	/* A borrowed seal may be another version's. With the lock held, no overwrite is half done.
-	 */
+	/* A borrowed seal may be another version's. Under the lock, no overwrite is half done. */
 	artifact_close(artifact);
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 	result = db_ok(db) ? open_with_seal(artifact, key, &file) : R_BUSY;
@@ -244,8 +253,7 @@ artifact_read(struct artifact *artifact, int64_t offset, int64_t size, sink_fn *
 enum result
 artifact_verify(struct artifact *artifact)
 {
-	enum result result =
-	    artifact->body != NULL && artifact->seal.has_sum ? R_DONE : check_sum(artifact);
+	enum result result = check_sum(artifact);
 
 	if (result == R_MISMATCH)
 		discard(artifact);
@@ -257,7 +265,7 @@ examine_fully(struct artifact *artifact, const struct key *key)
 {
 	enum result result = examine(artifact, key);
 
-	return result == R_DONE && artifact->body == NULL ? check_sum(artifact) : result;
+	return result == R_DONE ? check_sum(artifact) : result;
 }
 
 bool

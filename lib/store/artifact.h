@@ -1,9 +1,9 @@
 /*
  * Reading an artifact, from the disk or from S3.
  *
- * A file is held to its seal. A small one is read and hashed on every hit. A large one must have
- * its sealed size and time, and is hashed whenever it is read whole. One that fails is removed, so
- * it is a miss, or a hit from S3, and the next upload mends it.
+ * A file is held to its seal. Every hit checks its size and time. One of up to a megabyte is hashed
+ * too, unless that was done lately (verified.h); a larger one, whenever it is read whole from here.
+ * One that fails is removed, so it is a miss, or a hit from S3, and the next upload mends it.
  */
 #ifndef LARDER_ARTIFACT_H
 #define LARDER_ARTIFACT_H
@@ -19,6 +19,7 @@ struct artifact {
 	enum tier tier;
 	struct seal seal;
 	int fd;
+	bool is_hashed;
 	void *body; /* all of a small file */
 	struct remote_object remote;
 };

@@ -8,6 +8,7 @@
 #include "store/temp.h"
 #include "store/touch.h"
 #include "store/tree.h"
+#include "store/verified.h"
 
 #define CHECK_EVERY (2 * SECONDS)
 
@@ -41,6 +42,7 @@ store_open(void)
 	db_start();
 	temp_start();
 	touch_start();
+	verified_start();
 	queue_start();
 	space_start();
 	settle_new_database();

@@ -4,6 +4,7 @@ import errno
 import os
 import resource
 import time
+from pathlib import Path
 
 import pytest
 
@@ -175,12 +176,32 @@ def test_a_damaged_file_is_a_miss_and_a_new_upload_mends_it(make_stack, faults, 
     cases = [(kind, size) for kind in ("cut", "grown", "changed") for size in (KIB, LARGE)]
     file_system = contextlib.nullcontext() if has_xattrs else faults.on("xattr", "", errno.ENOTSUP)
     with file_system, recovering(stack) as (client, stored):
-        for kind, size in cases + [("rotten", KIB)]:
+        for kind, size in cases + [("rotten", KIB), ("rotten", LARGE)]:
             id, stored[id] = put(client, size)
             damage(stack.cas_path(client.project, id), kind)
             assert client.get_cas(id).is_error(404), (kind, size)
             assert f"{id} is damaged" in stack.log()
             assert client.put_cas(id, stored[id]).status == 204
+
+
+def test_a_file_that_was_found_sound_is_hashed_again_once_it_changes(stack):
+    client = stack.client()
+    id, body = put(client, LARGE)
+    path = stack.cas_path(client.project, id)
+    wait_for(lambda: time.time() > path.stat().st_ctime + 2, "the file to settle")
+
+    def bytes_read():
+        texts = (Path(f"/proc/{pid}/io").read_text() for pid in stack.pool_pids())
+        return sum(int(text.split()[1]) for text in texts)
+
+    def is_hashed():
+        before = bytes_read()
+        assert client.get_cas(id).is_hit(body)
+        return bytes_read() - before >= LARGE
+
+    assert is_hashed() and not all(is_hashed() for _ in range(3))
+    damage(path, "rotten")
+    assert client.get_cas(id).is_error(404)
 
 
 def test_a_file_that_was_only_touched_is_kept(stack):
