@@ -45,6 +45,7 @@ liblarder_a_SOURCES = \
 	lib/store/clean.c lib/store/clean.h \
 	lib/store/db.c lib/store/db.h \
 	lib/store/entry.c lib/store/entry.h \
+	lib/store/follower.c lib/store/follower.h \
 	lib/store/index.c lib/store/index.h \
 	lib/store/inspect.c lib/store/inspect.h \
 	lib/store/key.c lib/store/key.h \

@@ -2,6 +2,7 @@
 
 #include "base/text.h"
 #include "reply.h"
+#include "server.h"
 #include "settings/settings.h"
 #include "store/multipart.h"
 #include "store/presence.h"
@@ -9,7 +10,8 @@
 enum result
 upload_discard(struct request *req)
 {
-	return request_pour(req, settings.max_artifact_size, NULL, NULL);
+	return server_is_saturated() ? R_BUSY
+	                             : request_pour(req, settings.max_artifact_size, NULL, NULL);
 }
 
 /* A client whose bytes are wrong hears so, whether or not they were needed. */
@@ -47,39 +49,21 @@ upload_body(struct request *req, const struct key *key, struct upload_options op
 	return writer_commit(&writer, options.sum);
 }
 
-struct part {
-	struct temp temp;
-	enum result result;
-};
-
-static bool
-append_to_part(void *arg, const void *data, size_t size)
-{
-	struct part *part = arg;
-
-	return (part->result = temp_append(&part->temp, data, size)) == R_DONE;
-}
-
 enum result
 upload_part(struct request *req, const char *session, int64_t number, bool *is_oversize)
 {
-	struct part part = { .temp.fd = -1 };
-	enum result result =
-	    req->length > PART_SIZE_MAX ? R_TOO_LARGE : multipart_find(&req->project, session);
+	struct part part = { &req->project, session, number };
 
-	if (result == R_DONE)
-		result = temp_create(&part.temp);
-	if (result == R_DONE)
-		result = temp_reserve(&part.temp, req->length);
-	if (result == R_DONE)
-		result = request_pour(req, PART_SIZE_MAX, append_to_part, &part);
-	*is_oversize = result == R_TOO_LARGE;
-	if (result == R_DONE)
-		result = part.result != R_DONE ? part.result : temp_close(&part.temp);
-	if (result == R_DONE)
-		result = multipart_add(&req->project, session, number, &part.temp);
-	temp_free(&part.temp);
-	return result;
+	if ((*is_oversize = req->length > PART_SIZE_MAX))
+		return R_TOO_LARGE;
+	if (part_begin(&part, req->length) == R_DONE) {
+		enum result result = request_pour(req, PART_SIZE_MAX, part_append, &part);
+
+		if (result != R_DONE)
+			part.result = result;
+	}
+	*is_oversize = part.result == R_TOO_LARGE;
+	return part_end(&part);
 }
 
 json_object *

@@ -19,7 +19,7 @@ enum result upload_body(struct request *req, const struct key *key, struct uploa
 enum result upload_part(
     struct request *req, const char *session, int64_t number, bool *is_oversize);
 
-/* Reads the body and throws it away. */
+/* Reads the body and throws it away, if a thread can be spared for that. */
 enum result upload_discard(struct request *req);
 
 /* The body as a JSON object, for json_object_put to free. On NULL, the request has been refused. */

@@ -2,6 +2,10 @@
  * Uploads in parts. A session is a row, and its parts are files, so any process can take the next
  * step. It belongs to the project that started it: to any other it is R_MISSING, as it is once it
  * has been completed or has been idle too long.
+ *
+ * Tuist fills every part but the last, so each goes straight to its slot in the session's one file,
+ * which then becomes the artifact without a copy. A part that comes again goes aside, to a file of
+ * its own, since it may yet be cut. That, or a part that is not full, makes the completion a copy.
  */
 #ifndef LARDER_MULTIPART_H
 #define LARDER_MULTIPART_H
@@ -20,12 +24,21 @@ struct session_id {
 /* R_TOO_MANY if the project has MULTIPART_MAX_SESSIONS open. */
 enum result multipart_start(struct session_id *id, const struct key *key);
 
-/* Is the session open? For refusing a part before its bytes are read. */
-enum result multipart_find(const struct project *project, const char *id);
+struct part {
+	const struct project *project;
+	const char *session;
+	int64_t number;
+	bool is_aside;
+	struct temp temp;
+	enum result result; /* the first fault sticks, and the caller may put in its own */
+};
 
-/* Takes over a closed temporary file, in place of an earlier part of that number. */
-enum result multipart_add(
-    const struct project *project, const char *id, int64_t number, struct temp *part);
+/* With the first three fields set. `size` is what is expected, or -1. */
+enum result part_begin(struct part *part, int64_t size);
+bool part_append(void *part, const void *data, size_t size);
+
+/* Keeps it, in place of an earlier part of that number, or drops it after a fault. */
+enum result part_end(struct part *part);
 
 /*
  * Joins parts 1 to `count` and publishes them; R_CUT unless those are just the parts received. The

@@ -85,24 +85,42 @@ become_owner(void)
 }
 
 enum result
-temp_create(struct temp *temp)
+temp_borrow(struct temp *temp, int fd)
 {
-	const int flags = O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC;
+	*temp = (struct temp){ .fd = fd };
+	return self != -1 || become_owner() ? R_DONE : tree_fault("claim a share of", TREE_TEMP);
+}
 
-	*temp = (struct temp){ .fd = -1 };
-	if (self == -1 && !become_owner())
-		return tree_fault("claim a share of", TREE_TEMP);
+static bool
+make_name(struct temp *temp, const char *link_to)
+{
+	if (link_to != NULL)
+		return linkat(tree_dir(), link_to, tree_dir(), temp->path, 0) == 0;
+	temp->fd = openat(tree_dir(), temp->path, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0640);
+	return temp->fd != -1;
+}
 
+enum result
+temp_link(struct temp *temp, int fd, const char *path)
+{
+	enum result result = temp_borrow(temp, fd);
+
+	if (result != R_DONE)
+		return result;
 	text_format(
 	    temp->path, sizeof(temp->path), TREE_TEMP "/%d.%" PRId64 ".tmp", self, random_id());
-	temp->fd = openat(tree_dir(), temp->path, flags, 0640);
-	if (temp->fd == -1 && errno == ENOENT &&
-	    dir_make(tree_dir(), TREE_TEMP, TREE_DIR_MODE) != -1)
-		temp->fd = openat(tree_dir(), temp->path, flags, 0640);
-	if (temp->fd != -1)
+	if (make_name(temp, path) ||
+	    (errno == ENOENT && dir_make(tree_dir(), TREE_TEMP, TREE_DIR_MODE) != -1 &&
+	        make_name(temp, path)))
 		return R_DONE;
 	temp->path[0] = '\0';
 	return tree_fault("create a file in", TREE_TEMP);
+}
+
+enum result
+temp_create(struct temp *temp)
+{
+	return temp_link(temp, -1, NULL);
 }
 
 static void

@@ -22,6 +22,12 @@ void temp_start(void);
 /* Sets `temp` up for temp_free whatever the outcome. */
 enum result temp_create(struct temp *temp);
 
+/* Takes over an open file that is not its own: it is written to and counted, but never removed. */
+enum result temp_borrow(struct temp *temp, int fd);
+
+/* Takes over the open file at `path`, under a second name that is temporary. */
+enum result temp_link(struct temp *temp, int fd, const char *path);
+
 /* Makes room for the file to grow to `size`. */
 enum result temp_reserve(struct temp *temp, int64_t size);
 

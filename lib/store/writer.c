@@ -1,16 +1,16 @@
 #include "store/writer.h"
 
-#include <fcntl.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/thread.h"
 #include "settings/settings.h"
+#include "store/follower.h"
 #include "store/tree.h"
 
-/* The disk is kept busy this far behind a stream, so that little is left for the sync. */
-#define WRITE_BEHIND (4 * MiB)
+/* From this size on, hashing is worth a thread of its own. */
+#define FOLLOW_FROM (2 * MiB)
 
 /* A larger file is synced by its own thread, and does not hold up a group of small ones. */
 #define SYNC_ALONE (512 * KiB)
@@ -28,6 +28,20 @@ writer_begin(struct writer *writer, const struct key *key, enum put_mode mode, i
 }
 
 bool
+writer_begin_with(
+    struct writer *writer, const struct key *key, int fd, const char *path, int64_t size)
+{
+	*writer = (struct writer){ .key = *key, .mode = PUT_IF_ABSENT, .hasher = hasher_begin() };
+	if (temp_link(&writer->temp, fd, path) != R_DONE ||
+	    !file_pour(fd, 0, size, hasher_sink, writer->hasher) || ftruncate(fd, size) == -1) {
+		writer_free(writer);
+		return false;
+	}
+	writer->temp.size = size;
+	return true;
+}
+
+bool
 writer_append(void *arg, const void *data, size_t size)
 {
 	struct writer *writer = arg;
@@ -40,15 +54,24 @@ writer_append(void *arg, const void *data, size_t size)
 	if (writer->result != R_DONE)
 		return false;
 
-	hasher_add(writer->hasher, data, size);
-	if (temp->size - writer->flushed >= WRITE_BEHIND) {
-		int64_t end = temp->size / WRITE_BEHIND * WRITE_BEHIND;
-
-		sync_file_range(
-		    temp->fd, writer->flushed, end - writer->flushed, SYNC_FILE_RANGE_WRITE);
-		writer->flushed = end;
+	if (writer->follower != NULL) {
+		follower_advance(writer->follower, temp->size);
+		return true;
 	}
+	hasher_add(writer->hasher, data, size);
+	if (temp->size >= FOLLOW_FROM && temp->size - (int64_t)size < FOLLOW_FROM)
+		writer->follower = follower_start(temp->fd, writer->hasher, temp->size);
 	return true;
+}
+
+/* Lets the follower, if there is one, hash up to `size`. */
+static bool
+catch_up(struct writer *writer, int64_t size)
+{
+	bool is_hashed = writer->follower == NULL || follower_finish(writer->follower, size);
+
+	writer->follower = NULL;
+	return is_hashed;
 }
 
 static enum result
@@ -81,6 +104,8 @@ writer_seal(struct writer *writer, const struct sha256 *expected)
 
 	if (writer->result != R_DONE)
 		return writer->result;
+	if (!catch_up(writer, writer->temp.size))
+		return writer->result = tree_fault("read back", writer->temp.path);
 	seal->size = writer->temp.size;
 	seal->sum = hasher_end(writer->hasher);
 	seal->has_sum = true;
@@ -102,6 +127,7 @@ writer_commit(struct writer *writer, const struct sha256 *expected)
 void
 writer_free(struct writer *writer)
 {
+	catch_up(writer, 0);
 	if (writer->hasher != NULL)
 		hasher_end(writer->hasher);
 	writer->hasher = NULL;

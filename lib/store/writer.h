@@ -26,7 +26,8 @@ struct writer {
 
 	struct temp temp;
 	struct hasher *hasher;
-	int64_t flushed, disk_bytes;
+	struct follower *follower; /* has `hasher` while it runs */
+	int64_t disk_bytes;
 	int folders_made;
 	bool is_synced;
 };
@@ -34,6 +35,13 @@ struct writer {
 /* `size` is what is expected, or -1. */
 enum result writer_begin(
     struct writer *writer, const struct key *key, enum put_mode mode, int64_t size);
+
+/*
+ * Begins with the first `size` bytes of a file in the store, and takes over `fd`. On false nothing
+ * has begun: the file is too short or unreadable, or the file system has no hard links.
+ */
+bool writer_begin_with(
+    struct writer *writer, const struct key *key, int fd, const char *path, int64_t size);
 
 /* A sink_fn. */
 bool writer_append(void *writer, const void *data, size_t size);

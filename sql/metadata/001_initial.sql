@@ -77,6 +77,7 @@ CREATE TABLE multipart_parts (
     session_id TEXT NOT NULL,
     number     INTEGER NOT NULL,
     size       INTEGER NOT NULL,
+    is_aside   INTEGER NOT NULL,             -- in a file of its own, not in the session's
     PRIMARY KEY (session_id, number)
 ) WITHOUT ROWID;
 
