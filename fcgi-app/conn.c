@@ -231,7 +231,7 @@ static void
 drain(int fd)
 {
 	int64_t deadline = clock_steady() + DRAIN_TIME;
-	char scrap[16 * KiB];
+	char scrap[8 * KiB];
 
 	thread_will_wait();
 	shutdown(fd, SHUT_WR);

@@ -1,6 +1,7 @@
 #include "request.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "base/digest.h"
@@ -51,8 +52,7 @@ request_begin(struct request *req, struct conn *conn)
 	req->method = method_named(request_param(req, "REQUEST_METHOD"));
 	set_tag(req);
 
-	/* For a chunked body it is empty behind nginx, absent behind Apache, and -1 behind Caddy.
-	 */
+	/* For a chunked body, nginx leaves it empty, Apache leaves it out, and Caddy says -1. */
 	if (!text_to_number(request_param(req, "CONTENT_LENGTH"), &req->length))
 		req->length = -1;
 }
@@ -81,20 +81,23 @@ request_read(struct request *req, void *to, size_t size, size_t *count)
 	return result;
 }
 
+/* The buffer is not on the stack, where all of it would stay in memory with each waiting thread. */
 enum result
 request_pour(struct request *req, int64_t limit, sink_fn *sink, void *arg)
 {
-	char chunk[FILE_CHUNK];
+	size_t room =
+	           (size_t)(req->length >= 0 ? min64(req->length, FILE_CHUNK - 1) + 1 : FILE_CHUNK),
+	       count = room;
+	enum result result = req->length > limit ? R_TOO_LARGE : R_DONE;
+	char *chunk = xmalloc(room);
 
-	for (size_t count = sizeof(chunk); count == sizeof(chunk);) {
-		enum result result = req->length > limit
-		    ? R_TOO_LARGE
-		    : request_read(req, chunk, sizeof(chunk), &count);
-
-		if (result != R_DONE || req->received > limit)
-			return result != R_DONE ? result : R_TOO_LARGE;
-		if (sink != NULL && count > 0 && !sink(arg, chunk, count))
-			break;
+	for (bool is_wanted = true; is_wanted && result == R_DONE && count == room;) {
+		if ((result = request_read(req, chunk, room, &count)) == R_DONE &&
+		    req->received > limit)
+			result = R_TOO_LARGE;
+		if (result == R_DONE && sink != NULL && count > 0)
+			is_wanted = sink(arg, chunk, count);
 	}
-	return R_DONE;
+	free(chunk);
+	return result;
 }

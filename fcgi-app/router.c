@@ -147,10 +147,12 @@ dispatch(struct request *req)
 		buf_printf(&rest, "%s%s", at > match.rest ? "/" : "", req->url.segments[at - 1]);
 	req->id = match.rest > 0 ? buf_text(&rest) : match.id;
 
-	if (req->is_write && server_is_saturated())
-		reply_error(req, 503, "Too many uploads are in flight; try again");
-	else if (admit(req, route, &match))
-		route->handle(req);
+	if (admit(req, route, &match)) {
+		if (req->is_write && server_is_saturated())
+			reply_error(req, 503, "Too many uploads are in flight; try again");
+		else
+			route->handle(req);
+	}
 	buf_free(&rest);
 }
 

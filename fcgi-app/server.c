@@ -5,6 +5,7 @@
 #include <malloc.h>
 #include <string.h>
 #include <sys/epoll.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -15,8 +16,14 @@
 #include "settings/settings.h"
 #include "store/store.h"
 
-/* One would do for the processor. The second reads the disk while the first waits for it. */
-#define SEATS 2
+/*
+ * One thread serves hits from memory faster than two, which mostly wake each other. But a read that
+ * goes to the disk gives no warning, nor does a front server that stalls within a request's head;
+ * so for a while after either there are more seats.
+ */
+#define SEATS_FROM_MEMORY 1
+#define SEATS_FROM_DISK 4
+#define SLOW_MEMORY (5 * SECONDS)
 
 #define SPARE_THREAD_LIFE (20 * SECONDS)
 #define TICK 200
@@ -26,11 +33,12 @@
 static int poller, listening;
 static void (*serve_request)(struct conn *);
 static atomic_bool is_stopping;
-static metric in_flight, finished;
+static metric in_flight, finished, polling;
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t seat_free = PTHREAD_COND_INITIALIZER;
-static int64_t threads, standing, free_seats; /* `standing` counts those that want a seat */
+static int64_t threads, standing; /* `standing` counts those that want a seat */
+static metric free_seats;         /* negative while more are taken than there are */
 static _Thread_local bool is_seated;
 
 static void *run_thread(void *arg);
@@ -39,7 +47,9 @@ static void *run_thread(void *arg);
 static void
 offer_seat(void)
 {
-	if (standing >= ++free_seats) {
+	if (++free_seats <= 0)
+		return;
+	if (standing >= free_seats) {
 		pthread_cond_signal(&seat_free);
 	} else if (threads < settings.fcgi_threads && thread_start(NULL, run_thread, NULL)) {
 		threads++;
@@ -66,7 +76,7 @@ take_seat(bool is_new)
 
 	pthread_mutex_lock(&mutex);
 	standing += !is_new;
-	while (free_seats == 0 && clock_steady() < deadline)
+	while (free_seats <= 0 && clock_steady() < deadline)
 		thread_wait(&seat_free, &mutex, deadline - clock_steady());
 	standing--;
 	is_seated = free_seats > 0;
@@ -76,6 +86,27 @@ take_seat(bool is_new)
 		threads--;
 	pthread_mutex_unlock(&mutex);
 	return is_seated;
+}
+
+static void
+fit_seats(void)
+{
+	static int64_t seats, blocks_read, seen, slow_until;
+	struct rusage usage = { 0 };
+
+	getrusage(RUSAGE_SELF, &usage);
+	if (usage.ru_inblock != blocks_read || (in_flight > 0 && polling == 0 && finished == seen))
+		slow_until = clock_steady() + SLOW_MEMORY;
+	blocks_read = usage.ru_inblock;
+	seen = finished;
+
+	int64_t wanted = clock_steady() < slow_until ? SEATS_FROM_DISK : SEATS_FROM_MEMORY;
+	pthread_mutex_lock(&mutex);
+	for (; seats < wanted; seats++)
+		offer_seat();
+	for (; seats > wanted; seats--)
+		free_seats--;
+	pthread_mutex_unlock(&mutex);
 }
 
 bool
@@ -131,7 +162,10 @@ run_thread(void *arg)
 	for (bool is_new = true; is_seated || take_seat(is_new); is_new = false) {
 		struct epoll_event event;
 
-		if (epoll_wait(poller, &event, 1, -1) != 1)
+		polling++;
+		int ready = epoll_wait(poller, &event, 1, -1);
+		polling--;
+		if (ready != 1)
 			continue;
 		in_flight++;
 		if (event.data.ptr == NULL)
@@ -140,6 +174,8 @@ run_thread(void *arg)
 			serve_connection(event.data.ptr, EPOLL_CTL_MOD);
 		in_flight--;
 		finished++;
+		if (free_seats < 0)
+			leave_seat();
 	}
 	return NULL;
 }
@@ -179,13 +215,10 @@ server_run(int listener, void (*serve)(struct conn *conn))
 	conn_start();
 	thread_set_wait_hook(leave_seat);
 
-	pthread_mutex_lock(&mutex);
-	while (free_seats < SEATS)
-		offer_seat();
-	pthread_mutex_unlock(&mutex);
-
+	fit_seats();
 	while (
 	    sigtimedwait(&signals, NULL, &(struct timespec){ .tv_nsec = TICK * 1000000L }) == -1) {
+		fit_seats();
 		store_tend();
 		if (clock_steady() - trimmed_at >= TRIM_EVERY) {
 			trimmed_at = clock_steady();

@@ -1,5 +1,7 @@
 """Uploads that are huge, slow, too many or in a race, and their limits."""
+import contextlib
 import os
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -170,3 +172,14 @@ def test_an_idle_multipart_upload_expires_and_is_swept(make_stack):
     assert client.complete(upload, [1, 2, 3]).is_error(404)
     stack.once()
     assert stack.files() == stack.temp_files() == []
+
+
+def test_a_front_server_that_stalls_within_a_head_holds_up_no_other(make_stack):
+    stack = make_stack(FCGI_PROCESSES=1, UPLOAD_IDLE_TIMEOUT="10m")
+    folder = os.open(stack.dir / "run", os.O_PATH)
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(os.close, folder)
+        stalled = cleanup.enter_context(socket.socket(socket.AF_UNIX))
+        stalled.connect(f"/proc/self/fd/{folder}/fcgi.sock")
+        stalled.sendall(b"\x01")
+        assert all(stack.client().get_cas("absent").status == 404 for _ in range(5))

@@ -114,6 +114,8 @@ class Stack:
         old = self.pid(part)
         os.kill(old, sig)
         wait_for(lambda: self.pid(part) != old, f"a new {part}")
+        if part == "pool":
+            wait_for(self.pool_pids, "its processes")  # the old ones answer for a moment longer
         wait_for(self.is_up, "/up")
 
     def is_up(self):
