@@ -5,6 +5,7 @@
 
 #define SLOT_BITS 16
 #define SLOTS (1 << SLOT_BITS)
+#define FLOOD (SLOTS / 2)
 #define PROBES 32
 #define FLUSH_EVERY (10 * SECONDS)
 #define ROWS_PER_STEP 512
@@ -46,15 +47,36 @@ touch(const struct key *key)
 	metrics_count(COUNT_TOUCHES_DROPPED);
 }
 
+/* Leaves a row alone that was last used after `horizon`. */
 static void
-write_time(struct db *db, enum db_name name, int64_t id, int64_t at)
+write_time(struct db *db, enum db_name name, int64_t id, int64_t at, int64_t horizon)
 {
-	if (name == DB_METADATA)
-		db_run(db, "UPDATE cache_artifacts SET accessed_at = ?2 WHERE id = ?1 AND on_disk",
-		    INT(id), INT(at));
-	else
-		db_run(db, "UPDATE key_value_entries SET accessed_at = ?2 WHERE key_id = ?1",
-		    INT(id), INT(at));
+	static const char *const update[DB_COUNT] = {
+		[DB_METADATA] = "UPDATE cache_artifacts SET accessed_at = ?2"
+		                " WHERE id = ?1 AND on_disk AND accessed_at <= ?3",
+		[DB_KEY_VALUE] = "UPDATE key_value_entries SET accessed_at = ?2"
+		                 " WHERE key_id = ?1 AND accessed_at <= ?3",
+	};
+
+	db_run(db, update[name], INT(id), INT(at), INT(horizon));
+}
+
+/*
+ * Writing a time costs half as much as the hit did. So under a flood of distinct hits it is left
+ * out for what is in the younger half of the store's age anyway, and far from being evicted.
+ */
+static int64_t
+flood_horizon(enum db_name name)
+{
+	static const char *const oldest[DB_COUNT] = {
+		[DB_METADATA] =
+		    "SELECT min(accessed_at) FROM cache_artifacts WHERE on_disk AND in_s3 IN (0, 1)",
+		[DB_KEY_VALUE] = "SELECT min(accessed_at) FROM key_value_entries",
+	};
+	struct db *db = db_read(name);
+	int64_t age = clock_wall() - db_number(db, oldest[name]);
+
+	return db_end(db) == R_DONE ? clock_wall() - min64(age / 2, HOURS) : INT64_MAX;
 }
 
 static size_t
@@ -72,8 +94,11 @@ touch_flush(enum db_name name, enum db_mode mode)
 	enum result result = R_DONE;
 
 	table->flushed_at = clock_steady();
-	if (atomic_exchange(&table->count, 0) == 0)
+	int64_t count = atomic_exchange(&table->count, 0);
+	if (count == 0)
 		return R_DONE;
+
+	int64_t horizon = count >= FLOOD ? flood_horizon(name) : INT64_MAX;
 	for (size_t slot = next_taken(table, 0); slot < SLOTS && result == R_DONE; db_give_way()) {
 		struct db *db = db_write(name, mode);
 
@@ -82,13 +107,15 @@ touch_flush(enum db_name name, enum db_mode mode)
 
 			/* No time yet means that the hit is going on right now. */
 			write_time(db, name, atomic_exchange(&table->slots[slot].id, 0),
-			    at != 0 ? at : clock_wall());
+			    at != 0 ? at : clock_wall(), horizon);
 			slot = next_taken(table, slot + 1);
 		}
 		result = db_end(db);
 	}
-	if (result != R_DONE)
-		metric_add(&table->count, SLOTS);
+	if (result != R_DONE) {
+		metric_add(&table->count, count);
+		table->flushed_at = 0;
+	}
 	return result;
 }
 
@@ -122,7 +149,7 @@ touch_tend(void)
 	for (enum db_name name = 0; name < DB_COUNT; name++) {
 		int64_t count = tables[name].count, age = clock_steady() - tables[name].flushed_at;
 
-		if (count == 0 || (count < SLOTS / 2 && age >= 0 && age < FLUSH_EVERY))
+		if (count == 0 || (count < FLOOD && age >= 0 && age < FLUSH_EVERY))
 			continue;
 
 		int lock = lock_take("touches", LOCK_IF_FREE);
