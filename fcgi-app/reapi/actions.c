@@ -8,6 +8,9 @@
 
 #define PROBES_AT_ONCE 512
 
+/* Trees come from S3 one by one. Those that did are hydrated, so the next try gets further. */
+#define CHECK_TIME (20 * SECONDS)
+
 /* Small outputs go along with a result, if asked for, up to this much in all. */
 #define INLINE_MAX MiB
 
@@ -15,6 +18,7 @@
 struct check {
 	const struct project *project;
 	struct probe *probes;
+	int64_t deadline;
 	size_t count;
 };
 
@@ -47,9 +51,11 @@ need(struct check *check, const Pb__Digest *digest)
 }
 
 static enum result
-need_files(void *check, const Pb__Directory *directory, const struct buf *packed)
+need_files(void *arg, const Pb__Directory *directory, const struct buf *packed)
 {
-	enum result result = directory != NULL ? R_DONE : R_MISSING;
+	struct check *check = arg;
+	enum result result =
+	    directory != NULL && clock_steady() < check->deadline ? R_DONE : R_MISSING;
 
 	for (size_t i = 0; result == R_DONE && i < directory->n_files; i++)
 		result = need(check, directory->files[i]->digest);
@@ -129,7 +135,8 @@ check_outputs(const struct project *project, const Pb__ActionResult *action)
 	size_t room = action->n_output_directories > 0
 	    ? PROBES_AT_ONCE
 	    : (size_t)min64((int64_t)action->n_output_files + 2, PROBES_AT_ONCE);
-	struct check check = { project, xmalloc(room * sizeof(struct probe)) };
+	struct check check = { project, xmalloc(room * sizeof(struct probe)),
+		clock_steady() + CHECK_TIME };
 	enum result result =
 	    is_given(action->stdout_digest) ? need(&check, action->stdout_digest) : R_DONE;
 

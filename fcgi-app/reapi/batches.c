@@ -15,6 +15,9 @@
 /* Threads that fetch the blobs of one batch from S3. */
 #define FETCHERS 16
 
+/* What the compressed blobs of one batch may expand to. */
+#define EXPANDED_MAX (4 * BATCH_MAX)
+
 struct reading {
 	Pb__BlobRead response;
 	struct blob blob;
@@ -114,6 +117,7 @@ fetch(void *arg)
 static void
 load_all(struct batch_read *batch)
 {
+	static metric in_process; /* more would use up the look-ups that may wait for S3 at once */
 	pthread_t fetchers[FETCHERS - 1];
 	size_t absent = 0, started = 0;
 
@@ -127,10 +131,13 @@ load_all(struct batch_read *batch)
 		return;
 	batch->last_progress = clock_steady();
 	while (started < COUNT(fetchers) && started + 1 < absent &&
-	    thread_start(&fetchers[started], fetch, batch))
+	    in_process < settings.fcgi_threads / 8 &&
+	    thread_start(&fetchers[started], fetch, batch)) {
 		started++;
+		in_process++;
+	}
 	fetch(batch);
-	while (started > 0)
+	for (; started > 0; in_process--)
 		pthread_join(fetchers[--started], NULL);
 }
 
@@ -229,6 +236,19 @@ update_group(const struct project *project, Pb__BlobUpdate *const *updates,
 	free(writers);
 }
 
+static int64_t
+expanded_size(const Pb__BatchUpdateRequest *request)
+{
+	int64_t total = 0;
+	struct blob blob;
+
+	for (size_t i = 0; i < request->n_requests; i++)
+		if (request->requests[i]->compressor != 0 &&
+		    blob_from_digest(&blob, request->requests[i]->digest))
+			total += min64(blob.size, EXPANDED_MAX + 1);
+	return total;
+}
+
 static void
 batch_update(struct call *call)
 {
@@ -238,6 +258,11 @@ batch_update(struct call *call)
 
 	if (!require_batch(call, request->digest_function, count))
 		return;
+	if (expanded_size(request) > EXPANDED_MAX) {
+		reply_error(
+		    call->req, 400, "A batch may expand to 256 MiB at most; use ByteStream");
+		return;
+	}
 
 	Pb__BlobUpdated *outcomes = xmalloc(count * sizeof(*outcomes));
 	response.responses = xmalloc(count * sizeof(Pb__BlobUpdated *));

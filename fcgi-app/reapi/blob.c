@@ -81,7 +81,7 @@ blob_load(struct buf *to, const struct project *project, const struct blob *blob
 	struct key key;
 	enum result result;
 
-	if (is_local && blob->size > 0) {
+	if (is_local && !blob_is_empty(blob)) {
 		blob_key(&key, project, blob);
 		if ((result = artifact_open(&artifact, &key)) == R_DONE &&
 		    (result = hold_to(&artifact, blob)) == R_DONE)

@@ -157,8 +157,8 @@ read_head(struct request *req, size_t *size)
 		return reject(req, 400, "Malformed frame");
 	if (head.is_compressed)
 		return reject(req, 501, "Messages cannot be compressed; blobs can, with zstd");
-	if (head.size > MESSAGE_MAX)
-		return reject(req, 413, "A message may be 72 MiB at most");
+	if (head.size > (req->is_write ? MESSAGE_MAX : QUERY_MAX))
+		return reject(req, 413, "A message may be 72 MiB at most, or 16 MiB to read");
 	*size = (size_t)head.size;
 	return R_DONE;
 }

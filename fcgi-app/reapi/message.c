@@ -60,7 +60,8 @@ static void *
 allocate(void *arg, size_t size)
 {
 	struct message *message = arg;
-	int64_t lacking = (message->allocated += (int64_t)size + 16) - message->share.bytes;
+	int64_t lacking =
+	    (message->allocated += (int64_t)size + 16) - message->share.bytes - MESSAGE_ALLOWANCE;
 
 	if (message->allocated > message->limit)
 		return NULL;

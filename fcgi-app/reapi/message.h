@@ -17,6 +17,12 @@
 #define BATCH_MAX (64 * MiB)
 #define MESSAGE_MAX (BATCH_MAX + 8 * MiB)
 
+/* Of a call that needs no right to write, and so carries no blobs. */
+#define QUERY_MAX (16 * MiB)
+
+/* This much of an unpacked message is free, so that small calls go on whoever holds the budget. */
+#define MESSAGE_ALLOWANCE (64 * KiB)
+
 /* A share of the budget. Starts zeroed. */
 struct share {
 	int64_t bytes;

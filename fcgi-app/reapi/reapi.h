@@ -1,5 +1,4 @@
-/* The cache part of the Remote Execution API: what the route table and Bazel's HTTP protocol use.
- */
+/* The cache part of the Remote Execution API, for the route table and for Bazel over HTTP. */
 #ifndef LARDER_REAPI_H
 #define LARDER_REAPI_H
 

@@ -122,7 +122,7 @@ def test_everything_is_served_from_s3_by_an_empty_node(make_stack, bucket):
     api.put_result(ACTION, result)
     first.once("upload")
 
-    second = make_stack(worker=False, **bucket.settings())
+    second = make_stack(worker=False, FCGI_THREADS=8, **bucket.settings())
     api = Reapi.of(second, second.client(api.instance))
     absent = digest(b"absent")
     assert api.missing([*blobs, absent]) == [absent]

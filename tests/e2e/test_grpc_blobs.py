@@ -92,6 +92,10 @@ def test_batches_are_bounded(api):
     assert code_of(api.missing, [digest(b"x")] * 100001) == Code.INVALID_ARGUMENT
     assert code_of(api.put, bytes(73 * MIB)) == Code.RESOURCE_EXHAUSTED
 
+    swollen = [dict(digest=huge[0], data=b"", compressor=ZSTD)] * 7
+    assert code_of(api.update, swollen) == Code.INVALID_ARGUMENT
+    assert code_of(api.missing, [dict(hash="a" * 17 * MIB)]) == Code.RESOURCE_EXHAUSTED
+
     # Two bytes on the wire become a struct each.
     swarm = pb.FindMissingBlobsRequest(instance_name=api.instance).SerializeToString()
     swarm += b"\x12\x00" * (4 * MIB)
