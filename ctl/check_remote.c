@@ -208,8 +208,7 @@ check_bucket(const char *bucket)
 		return;
 	}
 
-	/* No account's name starts with a dot. The rest tries the characters that trip proxies up.
-	 */
+	/* No account starts with a dot. The rest tries the characters that trip proxies up. */
 	text_format(key, sizeof(key), ".larder/check %" PRId64 "=+%%~", random_id());
 	if (!try_request(&(struct s3_request){ "PUT", bucket, key,
 	                     .body = { key, .size = (int64_t)strlen(key) } },

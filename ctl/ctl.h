@@ -16,8 +16,7 @@ void ctl_expect_end(char **args);
 /* Loads the settings, and tells of any that are ignored. */
 void ctl_start(void);
 
-/* After ctl_start: opens a store that exists. It makes none: root's would be useless to the
- * service. */
+/* After ctl_start. It makes no new store, since root's would be of no use to the service. */
 void ctl_open_store(void);
 
 /* On a terminal, shows how far long work has come, on a line that ctl_progress_end wipes. */

@@ -137,8 +137,7 @@ accel(const struct delivery *delivery)
 	return true;
 }
 
-/* Front servers differ in whether they decode the path, so only one that needs no escape will do.
- */
+/* Only some front servers decode the path, so it must be one that needs no escape. */
 static bool
 sendfile(const struct delivery *delivery)
 {

@@ -7,8 +7,7 @@
 /* The listening socket from systemd or spawn-fcgi, or -1. */
 int pool_find_listener(void);
 
-/* Returns true in each child, and false in the parent once it has been stopped and they are gone.
- */
+/* Returns true in each child; and false in the parent, once it is stopped and they are gone. */
 bool pool_fork(int listener);
 
 #endif

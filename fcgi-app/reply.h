@@ -42,8 +42,7 @@ bool reply_write(void *req, const void *data, size_t size);
 void reply_end(struct request *req);
 bool reply_has_begun(const struct request *req);
 
-/* For a front server that will send the body: just the headers so far. `status` is for the record.
- */
+/* For a front server that will finish the reply: just the headers. `status` is for the record. */
 void reply_hand_over(struct request *req, int status, int64_t size);
 
 /* Logs the request, and frees what it holds. */

@@ -1,5 +1,4 @@
-/* Tuist's store for Xcode's compilation cache. An id looks like a digest of the body, but is not.
- */
+/* Xcode's compilation cache, for Tuist. An id looks like a digest of the body, but is not. */
 #include "protocols/protocols.h"
 
 struct protocol cas_protocol = { "cas" };

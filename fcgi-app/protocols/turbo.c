@@ -1,5 +1,4 @@
-/* Turborepo's remote cache, version 8. Its team parameters are ignored: the path names the project.
- */
+/* Turborepo's remote cache, version 8. The path names the project, so its team is ignored. */
 #include "protocols/protocols.h"
 
 #include "attributes.h"

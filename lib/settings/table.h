@@ -36,8 +36,7 @@ extern const size_t setting_count;
 /* Settings of a Tuist cache node that mean nothing here. */
 bool setting_is_foreign(const char *name);
 
-/* Stores `text`, which it may change and keep, in the setting's field. On false, fills `allowed`.
- */
+/* Stores `text`, which it may change and keep, in its field. On false, fills `allowed`. */
 bool setting_assign(const struct setting *setting, char *text, struct buf *allowed);
 
 #endif

@@ -130,8 +130,7 @@ mend(struct db *db, const struct key *key, enum finding finding)
 	space_recount(db);
 }
 
-/* What looks wrong may be an upload or an eviction in progress, so it is looked at again with the
- * lock. */
+/* What looks wrong may be an upload or an eviction under way: look again, with the lock. */
 static enum finding
 check_row(const struct inspection *inspection, const struct key *key, bool *is_repaired)
 {
