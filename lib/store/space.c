@@ -6,6 +6,7 @@
 
 #include "base/file.h"
 #include "base/text.h"
+#include "base/thread.h"
 #include "log.h"
 #include "metrics.h"
 #include "node.h"
@@ -17,6 +18,7 @@
 #include "store/tree.h"
 
 #define FILES_PER_STEP 64
+#define FILES_PER_CLOSER 8
 
 /* Left free on the file system, for the databases that may share it. */
 #define HEADROOM_MAX (64 * MiB)
@@ -148,6 +150,37 @@ evict_file(struct db *db, const struct key *key, int64_t written_ns, struct evic
 	return fd;
 }
 
+struct closing {
+	const int *fds;
+	_Atomic int left;
+};
+
+static void *
+close_some(void *arg)
+{
+	struct closing *closing = arg;
+
+	for (int at; (at = --closing->left) >= 0;)
+		file_close(closing->fds[at]);
+	return NULL;
+}
+
+/* Where freed blocks are discarded, a close waits for the device: let many wait at once. */
+static void
+close_all(const int *fds, int count)
+{
+	struct closing closing = { fds, count };
+	pthread_t threads[FILES_PER_STEP / FILES_PER_CLOSER];
+	int started = 0;
+
+	while (started < count / FILES_PER_CLOSER &&
+	    thread_start(&threads[started], close_some, &closing))
+		started++;
+	close_some(&closing);
+	while (started > 0)
+		pthread_join(threads[--started], NULL);
+}
+
 enum result
 space_evict(int64_t bytes, struct eviction *done)
 {
@@ -178,8 +211,7 @@ space_evict(int64_t bytes, struct eviction *done)
 
 	space_recount(db);
 	enum result result = db_end(db);
-	for (int i = 0; i < count; i++)
-		file_close(fds[i]);
+	close_all(fds, count);
 
 	metric_add(&evictions->items, step.files);
 	metric_add(&evictions->bytes, step.bytes);

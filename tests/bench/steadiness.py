@@ -21,6 +21,18 @@ def seconds_for(work: Callable[[], object]) -> float:
     return time.monotonic() - began
 
 
+def sweep_rate(stack: Stack, size: int) -> float:
+    return size / seconds_for(lambda: stack.once("orphans"))
+
+
+def eviction_rate(stack: Stack, size: int) -> float:
+    """Of the oldest 10,000. Each artifact takes one block."""
+    seconds = seconds_for(lambda: stack.once(
+        "evict", STORAGE_MAX_SIZE=size * 4 * KIB, DISK_HIGH_WATERMARK_PERCENT=99.9,
+        DISK_TARGET_PERCENT=f"{100 - 100 * 10000 / size:f}"))
+    return (size - stack.metric("artifacts")) / seconds
+
+
 def scale(options: Options) -> Iterator[Row]:
     """Reads are spread evenly over the whole store, which is the worst case for access times."""
     body, sizes = os.urandom(KIB), (100000, 1000000)
@@ -50,10 +62,9 @@ def scale(options: Options) -> Iterator[Row]:
         yield Row("Memory, likewise", f"{memory(many):.1f} MiB", f"{memory(few):.1f} MiB",
                   memory(many) / memory(few), 1.15, at_most=True)
 
-        # Half of each store is evicted. Twice the time for each item would still be about linear.
-        for work, job, share in ("Sweep", "orphans", 1), ("Eviction", "evict", 0.5):
-            rates = [size * share / seconds_for(lambda: stacks[size].once(
-                job, STORAGE_MAX_SIZE=size * 4 * KIB, DISK_TARGET_PERCENT=50)) for size in sizes]
+        # Twice the time for each artifact would still be about linear.
+        for work, rate in ("Sweep", sweep_rate), ("Eviction", eviction_rate):
+            rates = [rate(stacks[size], size) for size in sizes]
             yield Row(f"{work}, artifacts a second, likewise", f"{rates[1]:,.0f}/s",
                       f"{rates[0]:,.0f}/s", rates[1] / rates[0], 0.5)
 
