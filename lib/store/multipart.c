@@ -195,7 +195,7 @@ clear_slot(const struct part *part)
 	fallocate(
 	    fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, slot_of(part->number), PART_SIZE_MAX);
 
-	struct db *db = db_write(DB_METADATA, DB_OPTIONAL);
+	struct db *db = db_write(DB_METADATA, part->result == R_BUSY ? DB_OPTIONAL : DB_LAZY);
 	if (!db_number(
 	        db, "SELECT 1 FROM multipart_parts WHERE session_id = ?1", TEXT(part->session)) &&
 	    db_ok(db) && fcntl(fd, F_OFD_SETLK, &(struct flock){ .l_type = F_WRLCK }) == 0)

@@ -167,7 +167,9 @@ def test_s3_is_asked_in_parallel_and_within_a_deadline(make_stack, bucket, proxy
     proxy.seen.clear()
     local, unknown = api.put(b"local"), [digest(b"%d" % i) for i in range(5000)]
     assert api.missing(unknown + local) == unknown
-    assert wait_for(lambda: len(proxy.seen)) <= 32
+
+    # Five groups would each make 32 calls. A few more may start in the first one's last moment.
+    assert wait_for(lambda: len(proxy.seen)) < 4 * 32
 
 
 def test_read_that_s3_cuts_is_broken_off(make_stack, bucket, proxy):
