@@ -57,7 +57,8 @@ queue_grant_wishes(enum db_mode mode)
 	struct buf paths = { 0 };
 	struct key key;
 
-	if (wishes->size == 0)
+	/* Another process may have taken them and not committed yet; the lock waits for that. */
+	if (wishes->size == 0 && mode == DB_OPTIONAL)
 		return R_DONE;
 
 	struct db *db = db_write(DB_METADATA, mode);

@@ -35,7 +35,7 @@ void queue_push(struct db *db, const struct key *key, bool is_adopted);
 /* Asks for a pull without waiting for the database: the wish is kept in shared memory. */
 void queue_wish(const struct key *key);
 
-/* Turns the wishes into rows. */
+/* Turns the wishes into rows. Unless it is optional, all that were made before then have one. */
 enum result queue_grant_wishes(enum db_mode mode);
 
 /* Finds the transfer that has been due longest, passing over the keys whose ids are in `busy`. */

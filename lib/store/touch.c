@@ -9,6 +9,7 @@
 #define PROBES 32
 #define FLUSH_EVERY (10 * SECONDS)
 #define ROWS_PER_STEP 512
+#define LOCK_NAME "touches"
 
 /*
  * A hash table without locks, so that a key that is hit again costs no second write. Slots are
@@ -87,8 +88,9 @@ next_taken(struct touches *table, size_t slot)
 	return slot;
 }
 
-enum result
-touch_flush(enum db_name name, enum db_mode mode)
+/* With the lock held. */
+static enum result
+flush(enum db_name name, enum db_mode mode)
 {
 	struct touches *table = &tables[name];
 	enum result result = R_DONE;
@@ -116,6 +118,16 @@ touch_flush(enum db_name name, enum db_mode mode)
 		metric_add(&table->count, count);
 		table->flushed_at = 0;
 	}
+	return result;
+}
+
+enum result
+touch_flush(enum db_name name, enum db_mode mode)
+{
+	int lock = lock_take(LOCK_NAME, LOCK_EXCLUSIVE);
+	enum result result = flush(name, mode);
+
+	lock_release(lock);
 	return result;
 }
 
@@ -152,9 +164,9 @@ touch_tend(void)
 		if (count == 0 || (count < FLOOD && age >= 0 && age < FLUSH_EVERY))
 			continue;
 
-		int lock = lock_take("touches", LOCK_IF_FREE);
+		int lock = lock_take(LOCK_NAME, LOCK_IF_FREE);
 		if (lock != -1)
-			touch_flush(name, DB_OPTIONAL);
+			flush(name, DB_OPTIONAL);
 		lock_release(lock);
 	}
 }

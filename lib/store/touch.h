@@ -13,6 +13,7 @@ void touch_start(void);
 /* Never waits. With the buffer full, as after a long lock on the database, it is dropped. */
 void touch(const struct key *key);
 
+/* Writes all times so far; if another process has begun to, waits for it. */
 enum result touch_flush(enum db_name name, enum db_mode mode);
 
 /* After the clock was put back: what seems used in the future would outlast all that is new. */

@@ -2,11 +2,10 @@
 import contextlib
 import os
 import socket
-import subprocess
 import time
 from typing import Callable, ContextManager, Iterator
 
-from harness import BUILD, KIB, MIB, free_ports, new_id, wait_for
+from harness import KIB, MIB, free_ports, new_id, wait_for
 from harness.stack import Stack
 from report import Row
 from rig import Figure, Options, alternate, cas, larder, memory, read_load, store
@@ -99,10 +98,8 @@ def stalled_lookups(stack: Stack, token: Callable[[], str]) -> ContextManager[No
 def eviction(stack: Stack, victims: int) -> Iterator[None]:
     """Of artifacts that are older than those being read, and for the whole of the measurement."""
     before = stack.metric("artifacts")
-    job = subprocess.Popen(
-        [BUILD / "larder-worker", "--config", os.devnull, "--once", "evict"],
-        env=stack.env(
-            STORAGE_MAX_SIZE="1G", DISK_HIGH_WATERMARK_PERCENT=13, DISK_TARGET_PERCENT=12))
+    job = stack.begin_once(
+        "evict", STORAGE_MAX_SIZE="1G", DISK_HIGH_WATERMARK_PERCENT=13, DISK_TARGET_PERCENT=12)
     try:
         wait_for(lambda: stack.metric("artifacts") < before)
         yield

@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import KIB, MIB, new_id, sha256, wait_for
+from harness.faults import WAIT
+from harness.processes import is_asleep
 from harness.store import LARGE, cas_key, put, put_many, queued, serves
 
 CHECKSUM = "tuist-checksum-sha256"
@@ -43,6 +45,17 @@ def test_an_evicted_artifact_is_served_from_s3_and_comes_back(s3_stack, proxy, s
     proxy.seen.clear()
     assert client.get_cas(id).is_hit(body)
     assert proxy.seen == []
+
+
+def test_a_run_by_hand_fetches_what_the_pool_is_still_queueing(s3_stack, faults):
+    stack = s3_stack(**faults.settings)
+    client, id, body = evicted(stack)
+    with faults.on("write", "metadata.db-wal", WAIT, program="larder-fcgi"):
+        assert client.get_cas(id).is_hit(body)
+        faults.wait_for_hit()
+        job = stack.begin_once("hydrate")
+        wait_for(lambda: job.poll() is not None or is_asleep(job.pid), "the job to wait or end")
+    assert job.wait() == 0 and stack.cas_path(client.project, id).read_bytes() == body
 
 
 def test_the_daemon_fetches_without_waiting_for_its_interval(s3_stack):

@@ -15,6 +15,10 @@ def memory(pids, field):
     return sum(int(re.search(rf"^{field}:\s+(\d+) kB", text, re.M)[1]) * 1024 for text in texts)
 
 
+def is_asleep(pid):
+    return "State:\tS" in Path(f"/proc/{pid}/status").read_text()
+
+
 def replace_pool_processes(stack):
     """Kills every process that serves requests, and waits for as many new ones."""
     old = set(stack.pool_pids())

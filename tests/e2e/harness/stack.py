@@ -95,6 +95,10 @@ class Stack:
     def once(self, *jobs, **options):
         return self.run("larder-worker", "--once", *jobs, **options)
 
+    def begin_once(self, *jobs, **settings):
+        return subprocess.Popen([BUILD / "larder-worker", "--config", os.devnull, "--once", *jobs],
+                                env=self.env(**settings))
+
     def add_token(self, *args):
         return self.ctl("token", "add", *args).stdout.strip()
 
