@@ -14,6 +14,7 @@ EXTRA_DIST = LICENSE README.md autogen.sh build-aux/build build-aux/embed-sql $(
 # What the programs share.
 
 liblarder_a_SOURCES = \
+	lib/auth_server.c lib/auth_server.h \
 	lib/base/base.c lib/base/base.h \
 	lib/base/buf.c lib/base/buf.h \
 	lib/base/clock.c lib/base/clock.h \

@@ -7,7 +7,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/statvfs.h>
 #include <sys/xattr.h>
 #include <unistd.h>
 
@@ -19,6 +18,7 @@
 #include "settings/public_keys.h"
 #include "settings/table.h"
 #include "store/inspect.h"
+#include "store/space.h"
 
 static int failures, warnings;
 
@@ -169,7 +169,6 @@ static void
 check_storage(void)
 {
 	int fd = check_folder("STORAGE_DIR", settings.storage_dir);
-	struct statvfs disk;
 
 	if (fd == -1)
 		return;
@@ -178,22 +177,17 @@ check_storage(void)
 		    "STORAGE_DIR: no extended attributes, so checksums are only in metadata.db");
 		check_mend("use ext4, XFS, Btrfs or ZFS");
 	}
-	if (fstatvfs(fd, &disk) == 0) {
-		int64_t used = (int64_t)((disk.f_blocks - disk.f_bfree) * disk.f_frsize);
-		int64_t capacity = used + (int64_t)(disk.f_bavail * disk.f_frsize);
 
-		if (settings.storage_max_size > capacity) {
-			check_say(CHECK_WARNING, "STORAGE_MAX_SIZE: the file system has only %s",
-			    phrase_size(capacity).text);
-			check_mend("lower it, or leave it out to go by the file system");
-		} else if (settings.storage_max_size == 0 &&
-		    100.0 * (double)used >
-		        settings.disk_high_watermark_percent * (double)capacity) {
-			check_say(CHECK_WARNING,
-			    "STORAGE_DIR: the file system is above the high watermark");
-			check_mend(
-			    "start the worker; if other data fills it, free some or set STORAGE_MAX_SIZE");
-		}
+	struct space disk = space_of_disk(fd);
+	if (settings.storage_max_size > disk.capacity) {
+		check_say(CHECK_WARNING, "STORAGE_MAX_SIZE: the file system has only %s",
+		    phrase_size(disk.capacity).text);
+		check_mend("lower it, or leave it out to go by the file system");
+	} else if (settings.storage_max_size == 0 && disk.used > disk.high) {
+		check_say(
+		    CHECK_WARNING, "STORAGE_DIR: the file system is above the high watermark");
+		check_mend(
+		    "start the worker; if other data fills it, free some or set STORAGE_MAX_SIZE");
 	}
 	close(fd);
 }

@@ -7,7 +7,7 @@
 #include <time.h>
 
 #include "base/clock.h"
-#include "base/json.h"
+#include "auth_server.h"
 #include "base/text.h"
 #include "s3/s3.h"
 #include "s3/xml.h"
@@ -33,47 +33,28 @@ mend_connection(const struct http_call *call, const char *url_setting, const cha
 }
 
 static void
-call_server(struct http_call *call, const char *path)
-{
-	buf_printf(&call->url, "%s%s", settings.server_url, path);
-	call->ca_pem = settings.server_ca_cert_pem;
-	call->timeout = CALL_TIMEOUT;
-	http_run(call, 1);
-}
-
-static void
 check_introspection(void)
 {
-	json_object *question = json_object_new_object();
-	struct buf body = { 0 };
+	struct http_call call = { .timeout = CALL_TIMEOUT };
 
-	json_set_text(question, "client_id", settings.oauth_client_id);
-	json_set_text(question, "client_secret", settings.oauth_client_secret);
-	json_set_text(question, "token", NOBODY);
-	json_finish(&body, question);
-
-	struct http_call call = { "POST", .body = { body.data, .size = (int64_t)body.size } };
-	http_header(&call, "Content-Type: application/json");
-	call_server(&call, "/oauth2/introspect");
+	auth_server_introspect(&call, NOBODY);
 	check_say(call.status == 200 ? CHECK_OK : CHECK_FAILED, "introspection: %s answers %d",
 	    call.url.data, call.status);
 	if (call.status != 200)
 		check_mend("correct OAUTH_CLIENT_ID and OAUTH_CLIENT_SECRET, or leave both out");
 	http_free(&call);
-	buf_free(&body);
 }
 
 void
 check_auth_server(void)
 {
-	struct http_call call = { "GET" };
+	struct http_call call = { .timeout = CALL_TIMEOUT };
 
 	if (settings.server_url == NULL) {
 		check_say(CHECK_OK, "auth server: none is set, so no token leaves this machine");
 		return;
 	}
-	http_header(&call, "Authorization: Bearer " NOBODY);
-	call_server(&call, settings.server_auth_path);
+	auth_server_get_access(&call, NOBODY);
 	if (call.status == 0) {
 		check_say(CHECK_FAILED, "auth server: %s: %s", call.url.data, call.error);
 		mend_connection(&call, "SERVER_URL", "SERVER_CA_CERT_PEM");

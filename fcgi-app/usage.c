@@ -7,7 +7,7 @@
 #include "base/digest.h"
 #include "base/text.h"
 #include "base/thread.h"
-#include "http.h"
+#include "auth_server.h"
 #include "log.h"
 #include "settings/settings.h"
 
@@ -94,17 +94,14 @@ post(const struct feed *feed, const struct buf *body)
 {
 	const char *key = settings.tuist_cache_api_key;
 	struct sha256_hex signature = sha256_hex(sha256_hmac(key, strlen(key), body->data));
-	struct http_call call = { "POST", .body = { body->data, .size = (int64_t)body->size },
-		.ca_pem = settings.server_ca_cert_pem, .timeout = CALL_TIMEOUT };
+	struct http_call call = { .timeout = CALL_TIMEOUT };
 	char host[HOST_NAME_MAX + 1] = "";
 
 	gethostname(host, sizeof(host) - 1);
-	buf_printf(&call.url, "%s%s", settings.server_url, feed->path);
-	http_header(&call, "Content-Type: application/json");
 	http_header(&call, "x-cache-signature: %s", signature.text);
 	http_header(&call, "x-cache-endpoint: %s",
 	    settings.public_host != NULL ? settings.public_host : host);
-	http_run(&call, 1);
+	auth_server_post(&call, feed->path, body);
 
 	bool is_sent = call.status / 100 == 2;
 	if (call.status == 0)

@@ -1,6 +1,6 @@
 #include "auth/tuist.h"
 
-#include "http.h"
+#include "auth_server.h"
 #include "log.h"
 #include "metrics.h"
 #include "settings/settings.h"
@@ -8,17 +8,14 @@
 /* A list of projects is not paged, and can be thousands long. */
 #define REPLY_MAX (32 * MiB)
 
-/* The reply as a JSON object if it is a 200 with one. */
+/* Returns the reply as a JSON object if it is a 200 with one. */
 static json_object *
-call_server(struct http_call *call, const char *path, const char *request_id)
+call_server(struct http_call *call, void (*ask)(struct http_call *, const char *token),
+    const char *token, const char *request_id)
 {
-	buf_printf(&call->url, "%s%s", settings.server_url, path);
-	http_header(call, "Accept: application/json");
+	*call = (struct http_call){ .timeout = TUIST_CALL_TIMEOUT, .reply_limit = REPLY_MAX };
 	http_header(call, "x-request-id: %s", request_id);
-	call->ca_pem = settings.server_ca_cert_pem;
-	call->timeout = TUIST_CALL_TIMEOUT;
-	call->reply_limit = REPLY_MAX;
-	http_run(call, 1);
+	ask(call, token);
 	return call->status == 200 ? json_parse(call->reply.data, call->reply.size) : NULL;
 }
 
@@ -45,18 +42,10 @@ static struct verdicts
 introspect(
     const char *token, const struct project *project, const char *request_id, int64_t *expires_at)
 {
-	json_object *question = json_object_new_object();
 	struct verdicts verdicts = verdicts_alike(VERDICT_NONE);
-	struct buf body = { 0 };
+	struct http_call call;
 
-	json_set_text(question, "client_id", settings.oauth_client_id);
-	json_set_text(question, "client_secret", settings.oauth_client_secret);
-	json_set_text(question, "token", token);
-	json_finish(&body, question);
-
-	struct http_call call = { "POST", .body = { body.data, .size = (int64_t)body.size } };
-	http_header(&call, "Content-Type: application/json");
-	json_object *reply = call_server(&call, "/oauth2/introspect", request_id);
+	json_object *reply = call_server(&call, auth_server_introspect, token, request_id);
 	json_object *active = json_member(reply, "active", json_type_boolean);
 	json_object *grants = json_member(reply, "cache_grants", json_type_object);
 	int64_t seconds = json_object_get_int64(json_member(reply, "exp", json_type_int));
@@ -71,7 +60,6 @@ introspect(
 		*expires_at = seconds * SECONDS;
 	json_object_put(reply);
 	http_free(&call);
-	buf_free(&body);
 	return verdicts;
 }
 
@@ -79,11 +67,10 @@ introspect(
 static struct verdicts
 list_projects(const char *token, const struct project *project, const char *request_id)
 {
-	struct http_call call = { "GET" };
+	struct http_call call;
 	struct verdicts verdicts;
 
-	http_header(&call, "Authorization: Bearer %s", token);
-	json_object *reply = call_server(&call, settings.server_auth_path, request_id);
+	json_object *reply = call_server(&call, auth_server_get_access, token, request_id);
 	json_object *grants = json_member(reply, "cache_grants", json_type_object);
 	json_object *projects = json_member(reply, "projects", json_type_array);
 	bool is_unpaid = verdict_is_unpaid(reply, "payment_required", project);

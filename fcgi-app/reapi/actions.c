@@ -30,8 +30,7 @@ settle(struct check *check)
 	check->count = 0;
 	presence_check(check->probes, count, PRESENCE_CONFIRM);
 	for (size_t i = 0; i < count; i++)
-		if (check->probes[i].presence != PRESENCE_DISK &&
-		    check->probes[i].presence != PRESENCE_S3)
+		if (!probe_found(&check->probes[i]))
 			return R_MISSING;
 	return R_DONE;
 }

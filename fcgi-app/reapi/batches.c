@@ -63,7 +63,7 @@ find_group(const struct project *project, Pb__Digest **digests, size_t count,
 	}
 	presence_check(probes, probed, mode);
 	for (size_t i = 0; i < probed; i++)
-		if (probes[i].presence != PRESENCE_DISK && probes[i].presence != PRESENCE_S3)
+		if (!probe_found(&probes[i]))
 			response->missing_blob_digests[response->n_missing_blob_digests++] =
 			    asked[i];
 	free(probes);

@@ -173,7 +173,7 @@ query_write(struct call *call)
 	if (!blob_is_empty(blob))
 		presence_check(&probe, 1, PRESENCE_TRUST);
 
-	bool is_complete = probe.presence == PRESENCE_DISK || probe.presence == PRESENCE_S3;
+	bool is_complete = probe_found(&probe);
 	reply_status(call,
 	    !is_complete                 ? 0
 	        : call->resource.is_zstd ? -1

@@ -40,7 +40,8 @@ enum result artifact_read(
 /* Hashes all of a file, gives a seal without a sum that sum, and removes a file that is damaged. */
 enum result artifact_verify(struct artifact *artifact);
 
-/* With a new copy at hand: hashes the file, and removes one that is damaged or cannot be read. */
+/* Before an upload or a repair: hashes the file, and removes one that is damaged or cannot be read.
+ */
 bool artifact_is_sound(const struct key *key);
 
 /* Harmless after a failed find or open. */

@@ -152,25 +152,13 @@ check_row(const struct inspection *inspection, const struct key *key, bool *is_r
 	return finding;
 }
 
-/* Reading a damaged file to its end is what removes it. */
-static bool
-remove_damaged(const struct key *key)
-{
-	struct artifact artifact;
-	struct stat file;
-
-	if (artifact_open(&artifact, key) == R_DONE)
-		artifact_verify(&artifact);
-	artifact_close(&artifact);
-	return !tree_has_file(key, &file);
-}
-
 static bool
 check_file(void *arg, const char *path, const struct key *key)
 {
 	const struct inspection *inspection = arg;
 	enum finding finding = FOUND_UNREADABLE;
 	bool is_repaired = false;
+	struct stat file;
 
 	if (key == NULL)
 		return true;
@@ -180,7 +168,8 @@ check_file(void *arg, const char *path, const struct key *key)
 		finding = check_row(inspection, key, &is_repaired);
 	} else if (result == R_MISMATCH) {
 		finding = FOUND_DAMAGED;
-		is_repaired = inspection->repair && remove_damaged(key);
+		is_repaired =
+		    inspection->repair && !artifact_is_sound(key) && !tree_has_file(key, &file);
 	}
 	inspection->report(inspection->arg, key, finding, is_repaired);
 	return true;

@@ -23,6 +23,12 @@ struct probe {
 	enum presence presence;
 };
 
+static inline bool
+probe_found(const struct probe *probe)
+{
+	return probe->presence == PRESENCE_DISK || probe->presence == PRESENCE_S3;
+}
+
 void presence_check(struct probe *probes, size_t count, enum presence_mode mode);
 
 /*

@@ -47,35 +47,44 @@ space_recount(struct db *db)
 		*stored_bytes = bytes;
 }
 
-static int64_t
-percent_of(int64_t whole, double percent)
+static void
+set_marks(struct space *space)
 {
-	return (int64_t)((double)whole * percent / 100);
+	double capacity = (double)space->capacity;
+
+	space->high = (int64_t)(capacity * settings.disk_high_watermark_percent / 100);
+	space->target = (int64_t)(capacity * settings.disk_target_percent / 100);
+}
+
+struct space
+space_of_disk(int fd)
+{
+	struct space space = { .available = INT64_MAX / 2 };
+	struct statvfs disk;
+
+	/* As df has it: blocks that only root may take are no part of the capacity. */
+	if (fstatvfs(fd, &disk) == 0 && disk.f_blocks > 0) {
+		space.used = (int64_t)((disk.f_blocks - disk.f_bfree) * disk.f_frsize);
+		space.available = (int64_t)(disk.f_bavail * disk.f_frsize);
+	}
+	space.capacity = space.used + space.available;
+	set_marks(&space);
+	return space;
 }
 
 struct space
 space_measure(void)
 {
-	struct space space = { .ours = *stored_bytes + temp_bytes(), .available = INT64_MAX / 2 };
-	struct statvfs disk;
+	struct space space = space_of_disk(tree_dir());
 
-	/* As df has it: blocks that only root may take are no part of the capacity. */
-	if (fstatvfs(tree_dir(), &disk) == 0 && disk.f_blocks > 0) {
-		space.used = (int64_t)((disk.f_blocks - disk.f_bfree) * disk.f_frsize);
-		space.available = (int64_t)(disk.f_bavail * disk.f_frsize);
-	}
-	space.capacity = space.used + space.available;
-	space.is_crowded =
-	    space.used - space.ours > percent_of(space.capacity, settings.disk_target_percent);
-
+	space.ours = *stored_bytes + temp_bytes();
+	space.is_crowded = space.used - space.ours > space.target;
 	if (settings.storage_max_size > 0) {
 		space.capacity = settings.storage_max_size;
 		space.used = space.ours;
-		space.is_crowded = space.ours + space.available <
-		    percent_of(space.capacity, settings.disk_high_watermark_percent);
+		set_marks(&space);
+		space.is_crowded = space.ours + space.available < space.high;
 	}
-	space.high = percent_of(space.capacity, settings.disk_high_watermark_percent);
-	space.target = percent_of(space.capacity, settings.disk_target_percent);
 	return space;
 }
 

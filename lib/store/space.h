@@ -19,6 +19,9 @@ struct eviction {
 void space_start(void);
 struct space space_measure(void);
 
+/* Of the file system that holds `fd`, whatever STORAGE_MAX_SIZE is. It needs no open store. */
+struct space space_of_disk(int fd);
+
 /* Before the end of a transaction that adds or removes files: tells all processes the new total. */
 void space_recount(struct db *db);
 
