@@ -18,6 +18,10 @@
 #include "log.h"
 #include "settings/settings.h"
 
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/lsan_interface.h>
+#endif
+
 #define RECORD_MAX 65528
 #define RECORDS_AT_ONCE 16
 #define SEND_TIMEOUT (2 * MINUTES)
@@ -67,6 +71,9 @@ conn_new(int fd)
 {
 	struct conn *conn = xcalloc(1, sizeof(*conn));
 
+#ifdef __SANITIZE_ADDRESS__
+	__lsan_ignore_object(conn); /* while it is idle, only epoll points to it */
+#endif
 	set_timeout(fd, SO_RCVTIMEO, settings.upload_idle_timeout);
 	set_timeout(fd, SO_SNDTIMEO, SEND_TIMEOUT);
 	setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int));

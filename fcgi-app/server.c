@@ -32,7 +32,7 @@
 
 static int poller, listening;
 static void (*serve_request)(struct conn *);
-static atomic_bool is_stopping;
+static atomic_bool is_stopping, is_over;
 static metric in_flight, finished, polling;
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
@@ -168,6 +168,10 @@ run_thread(void *arg)
 		if (ready != 1)
 			continue;
 		in_flight++;
+		if (is_over) {
+			in_flight--;
+			break; /* exit handlers may be taking the libraries apart */
+		}
 		if (event.data.ptr == NULL)
 			accept_connection();
 		else
@@ -196,8 +200,9 @@ finish_requests(void)
 		seen = finished;
 		clock_sleep(QUIET_TIME);
 	} while ((in_flight > 0 || finished != seen) && clock_steady() < deadline);
-	if (in_flight > 0)
-		log_fatal("stopping with requests in flight, after SHUTDOWN_TIMEOUT");
+	for (is_over = true; in_flight > 0; clock_sleep(1))
+		if (clock_steady() >= deadline)
+			log_fatal("stopping with requests in flight, after SHUTDOWN_TIMEOUT");
 }
 
 void
