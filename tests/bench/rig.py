@@ -124,7 +124,8 @@ def processors_awake() -> Iterator[None]:
 
 @contextlib.contextmanager
 def larder(options: Options, **settings: object) -> Iterator[Stack]:
-    stack = Stack(tempfile.mkdtemp(dir=options.scratch), **{"STORAGE_MAX_SIZE": "40G", **settings})
+    shipped = dict(STORAGE_MAX_SIZE="40G", S3_LOOKUP_TIMEOUT=None)
+    stack = Stack(tempfile.mkdtemp(dir=options.scratch), **{**shipped, **settings})
     try:
         yield stack.start()
     finally:

@@ -1,6 +1,7 @@
 """What a crash or a power cut can find: the order of sync, publish and reply."""
 import contextlib
 import errno
+import math
 import os
 import re
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 
 from harness import KIB, MIB, new_id, wait_for
 from harness.faults import KILL, WAIT
+from harness.processes import is_asleep
 from harness.store import cas_key, put, put_many, queued, serves
 
 EXT4 = 0xEF53
@@ -29,6 +31,9 @@ class Trace:
                 begun[thread] = number, call
             elif " = -1 " not in call:
                 self.calls.append((began, number, head + call))
+
+        # strace may be stopped before it has seen the last reply return.
+        self.calls += [(began, math.inf, call) for began, call in begun.values()]
 
     def find(self, pattern):
         return [call for call in self.calls if re.search(pattern, call[2])]
@@ -105,10 +110,11 @@ def test_an_entry_and_a_clean_are_synced_before_the_reply(node, tmp_path):
 def upload_as_a_group(node, faults, then=("", "", 0)):
     """Holds one upload in its commit until GROUP more wait for theirs, under the rule `then`."""
     def are_sealed():
-        with contextlib.suppress(FileNotFoundError):
-            paths = [os.readlink(fd) for fd in Path(f"/proc/{node.pool_pids()[0]}/fd").iterdir()]
+        process = Path(f"/proc/{node.pool_pids()[0]}")
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
             return (sum(path.stat().st_size > 0 for path in node.temp_files()) == GROUP
-                    and not any(path.endswith(".tmp") for path in paths))
+                    and not any(os.readlink(fd).endswith(".tmp") for fd in process.glob("fd/*"))
+                    and all(is_asleep(thread.name) for thread in process.glob("task/*")))
 
     uploads = [(node.client(), new_id()) for _ in range(GROUP)]
     with ThreadPoolExecutor(GROUP + 1) as threads:

@@ -108,7 +108,8 @@ def test_a_locked_database_refuses_uploads_and_serves_hits(s3_stack):
 
 
 def corrupt(stack, name, start):
-    stack.sql("PRAGMA wal_checkpoint(TRUNCATE)", database=name)
+    wait_for(lambda: stack.sql("PRAGMA wal_checkpoint(TRUNCATE)", database=name)[0][0] == 0,
+             "a checkpoint that no other is in the way of")
     with open(stack.data / f"{name}.db", "r+b") as file:
         size = file.seek(0, os.SEEK_END)
         file.seek(start)
@@ -255,9 +256,10 @@ def test_running_out_of_descriptors_passes(make_stack):
 
         # nginx keeps a connection to the pool for each of its own processes that has served.
         with contextlib.closing(client.connect()) as connection:
-            assert client.over(connection, "GET", "/up").status == 200
-            resource.prlimit(pid, resource.RLIMIT_NOFILE, (3, usual[1]))
             target = client.target(f"cas/{next(iter(stored))}")
+            stack.add_token()  # voids what is remembered, so the next answer lasts
+            assert client.over(connection, "GET", target).status == 200
+            resource.prlimit(pid, resource.RLIMIT_NOFILE, (3, usual[1]))
             assert client.over(connection, "GET", target).is_error(404)
             assert client.over(connection, "POST", target, b"body").is_error(503)
         assert "Too many open files" in stack.log()

@@ -161,7 +161,7 @@ def test_s3_is_asked_in_parallel_and_within_a_deadline(make_stack, bucket, proxy
     proxy.rule = lambda exchange: together.wait(10)
     assert api.missing(blobs) == []
 
-    stack.restart(S3_LOOKUP_TIMEOUT="300ms")
+    stack.restart(S3_LOOKUP_TIMEOUT="2s")
     api = Reapi.of(stack, stack.client())
     proxy.rule = lambda exchange: (proxy.hold(), exchange.refuse(503, "SlowDown"))
     proxy.seen.clear()

@@ -128,6 +128,7 @@ def test_losing_the_database_loses_no_artifact(s3_stack, bucket, is_running):
     stack = s3_stack(worker=True, S3_UPLOAD_INTERVAL="1h", ORPHAN_SAFETY_WINDOW="0s")
     client = stack.client()
     artifacts = put_many(client, 5)
+    wait_for(lambda: all(stack.metric("job_runs_total", task=job) for job in JOBS), "a first round")
     if not is_running:
         stack.stop()
     remove_database(stack)

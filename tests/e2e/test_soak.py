@@ -44,7 +44,7 @@ def test_the_checker_finds_planted_faults(s3_stack, proxy, bucket):
     def object_of(key):
         return cas_key(stack.client(key.project), id_of(key))
 
-    stack = s3_stack(**SETTINGS)
+    stack = s3_stack(**{**SETTINGS, "S3_STALL_TIMEOUT": None})
     work = Workload(stack, proxy, SEED)
     sound = [Key(KEPT, name, "sound") for name in PROTOCOLS]
     lost, cut, foreign = (Key(KEPT, "cas", name) for name in ("lost", "cut", "foreign"))

@@ -133,6 +133,7 @@ def test_a_second_ctrl_c_does_not_wait_for_it(interruptible, make_stack):
 def test_a_signal_leaves_no_process(interruptible, make_stack, front, sig):
     stack = make_stack(front=front)
     processes = processes_of(stack)
+    wait_for(lambda: stack.metric("job_runs_total"), "the worker to have started")
     assert len(processes()) >= 4
     stack.process.send_signal(sig)
     assert stack.process.wait(90) == (-sig if sig == signal.SIGKILL else 0)
@@ -159,8 +160,8 @@ def test_it_is_quiet_and_stays_on_loopback_in_any_folder(make_stack, tmp_path, f
     assert Blob(blob.client).get().is_error(404)
 
     # Every TCP and UDP socket of the front server: no admin port, and no address but loopback.
-    held = {os.readlink(fd) for fd in Path(f"/proc/{stack.pid('front')}/fd").iterdir()
-            if fd.exists()}
+    held = {os.path.basename(os.path.realpath(fd))
+            for fd in Path(f"/proc/{stack.pid('front')}/fd").iterdir()}
     rows = [row.split() for table in Path("/proc/net").glob("[tu][cd]p*")
             for row in table.read_text().splitlines()[1:]]
     ports = {stack.port, stack.tls_port, stack.grpc_port or stack.port}

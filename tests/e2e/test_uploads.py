@@ -100,7 +100,7 @@ def test_stalled_uploads_leave_threads_for_hits(make_stack):
     def last_thread_is_taken():
         stalled.append(Blob(client).begin(MIB))
         stalled[-1].sendall(bytes(MIB - 1))
-        return Blob(client).put(b"x").status == 503
+        return len(stack.temp_files()) == 7
 
     wait_for(last_thread_is_taken)
     refused = Blob(client).put(b"x")

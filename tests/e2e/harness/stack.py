@@ -13,8 +13,9 @@ from .client import Client
 # With these in the environment a test could reach a real bucket, or a proxy.
 INHERITED = ("PATH", "HOME", "TMPDIR", "ASAN_OPTIONS", "UBSAN_OPTIONS", "LSAN_OPTIONS")
 
-# Without a limit of its own, a stack on a nearly full disk would evict what a test has stored.
-DEFAULTS = {"STORAGE_MAX_SIZE": "20G"}
+# On a nearly full disk a stack would evict what a test has stored, and on a slow machine take an
+# object in S3 for a miss.
+DEFAULTS = {"STORAGE_MAX_SIZE": "20G", "S3_LOOKUP_TIMEOUT": "1m"}
 
 
 def clean_env(**settings):
@@ -25,6 +26,13 @@ def clean_env(**settings):
 
 def children_of(pid):
     return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
+def has_ended(pid):
+    try:
+        return "State:\tZ" in Path(f"/proc/{pid}/status").read_text()
+    except (FileNotFoundError, ProcessLookupError):
+        return True
 
 
 class Stack:
@@ -116,10 +124,12 @@ class Stack:
     def kill(self, part, sig=signal.SIGKILL):
         """Kills a part, and waits until larder-stack has started another."""
         old = self.pid(part)
+        children = self.pool_pids() if part == "pool" else []
         os.kill(old, sig)
         wait_for(lambda: self.pid(part) != old, f"a new {part}")
-        if part == "pool":
-            wait_for(self.pool_pids, "its processes")  # the old ones answer for a moment longer
+
+        # A request on a connection that nginx has kept to one of those is lost as it ends.
+        wait_for(lambda: all(map(has_ended, children)), "the old processes", timeout=90)
         wait_for(self.is_up, "/up")
 
     def is_up(self):

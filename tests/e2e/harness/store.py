@@ -34,7 +34,8 @@ def queued(stack):
 
 
 def remove_database(stack, name="metadata"):
-    for path in stack.data.glob(f"{name}.db*"):
+    """The log goes first: once the database has gone, a new one may be made at any moment."""
+    for path in sorted(stack.data.glob(f"{name}.db*"), reverse=True):
         path.unlink()
 
 

@@ -22,7 +22,8 @@ KEPT, *CLEANED = PROJECTS = "soak/kept", "soak/kept2", "soak2/kept"
 
 SETTINGS = dict(
     KEY_VALUE_SHARED="true", S3_UPLOAD_INTERVAL="100ms", S3_PART_SIZE="5MiB", S3_STALL_TIMEOUT="2s",
-    ORPHAN_SAFETY_WINDOW="0s", ORPHAN_SCAN_INTERVAL="1s", LOG_LEVEL="warning")
+    ORPHAN_SAFETY_WINDOW="0s", ORPHAN_SCAN_INTERVAL="1s", LOG_LEVEL="warning",
+    S3_LOOKUP_TIMEOUT=None)
 
 # All that a killed process, a full disk or a failing S3 can explain. Metro hears 202, and Nx 403.
 EXCUSED = {202, 403, 502, 503, 507, "cut", Code.UNAVAILABLE, Code.RESOURCE_EXHAUSTED,
