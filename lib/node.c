@@ -7,6 +7,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/digest.h"
 #include "base/file.h"
 #include "base/text.h"
@@ -103,15 +104,28 @@ region_mutex_init(pthread_mutex_t *mutex)
 	pthread_mutexattr_destroy(&attributes);
 }
 
+static bool
+is_locked(pthread_mutex_t *mutex, int error)
+{
+	if (error == EOWNERDEAD)
+		error = pthread_mutex_consistent(mutex);
+	if (error != 0 && error != ETIMEDOUT)
+		log_fatal("cannot lock shared memory: %s", strerror(error));
+	return error == 0;
+}
+
 void
 region_lock(pthread_mutex_t *mutex)
 {
-	int error = pthread_mutex_lock(mutex);
+	is_locked(mutex, pthread_mutex_lock(mutex));
+}
 
-	if (error == EOWNERDEAD)
-		error = pthread_mutex_consistent(mutex);
-	if (error != 0)
-		log_fatal("cannot lock shared memory: %s", strerror(error));
+bool
+region_lock_within(pthread_mutex_t *mutex, int64_t ms)
+{
+	struct timespec until = clock_monotonic_after(ms);
+
+	return is_locked(mutex, pthread_mutex_clocklock(mutex, CLOCK_MONOTONIC, &until));
 }
 
 void

@@ -31,6 +31,7 @@ void *region_map(const char *name, size_t size, int version, void (*reset)(void 
 /* A mutex inside a region. What it guards must make sense wherever its holder was killed. */
 void region_mutex_init(pthread_mutex_t *mutex);
 void region_lock(pthread_mutex_t *mutex);
+bool region_lock_within(pthread_mutex_t *mutex, int64_t ms);
 void region_unlock(pthread_mutex_t *mutex);
 
 #endif

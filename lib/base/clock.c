@@ -43,6 +43,14 @@ clock_steady(void)
 	return clock_steady_us() / 1000;
 }
 
+struct timespec
+clock_monotonic_after(int64_t ms)
+{
+	int64_t ns = nanoseconds(CLOCK_MONOTONIC) + ms * 1000000;
+
+	return (struct timespec){ ns / 1000000000, ns % 1000000000 };
+}
+
 static void
 read_boot_id(void)
 {

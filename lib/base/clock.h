@@ -4,6 +4,8 @@
 
 #include "base/base.h"
 
+#include <time.h>
+
 #define SECONDS INT64_C(1000)
 #define MINUTES (60 * SECONDS)
 #define HOURS (60 * MINUTES)
@@ -16,6 +18,9 @@ int64_t clock_wall_ns(void);
 /* Since boot, and the same in every process: for deadlines and lifetimes. */
 int64_t clock_steady(void);
 int64_t clock_steady_us(void);
+
+/* For a timed wait on CLOCK_MONOTONIC. */
+struct timespec clock_monotonic_after(int64_t ms);
 
 /* Names the boot that clock_steady counts from. */
 const char *clock_boot_id(void);

@@ -3,6 +3,7 @@
 #include <string.h>
 #include <time.h>
 
+#include "base/clock.h"
 #include "log.h"
 
 #define STACK_SIZE (512 * KiB)
@@ -43,24 +44,25 @@ thread_will_wait(void)
 void
 thread_wait(pthread_cond_t *condition, pthread_mutex_t *mutex, int64_t ms)
 {
-	struct timespec until;
+	struct timespec until = clock_monotonic_after(ms);
 
-	clock_gettime(CLOCK_MONOTONIC, &until);
-	int64_t ns = until.tv_nsec + ms * 1000000;
-	until.tv_sec += ns / 1000000000;
-	until.tv_nsec = ns % 1000000000;
 	pthread_cond_clockwait(condition, mutex, CLOCK_MONOTONIC, &until);
 }
 
-static void
-lead(struct group *group, struct group_member *self)
+struct group_member *
+group_collect(struct group *group)
 {
 	pthread_mutex_lock(&group->mutex);
 	struct group_member *members = group->first;
 	group->first = group->last = NULL;
 	pthread_mutex_unlock(&group->mutex);
+	return members;
+}
 
-	group->commit(members);
+static void
+lead(struct group *group, struct group_member *self)
+{
+	struct group_member *members = group->commit(group);
 
 	pthread_mutex_lock(&group->mutex);
 	group->busy = group->first != NULL;

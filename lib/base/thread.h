@@ -32,7 +32,7 @@ struct group_member {
 };
 
 struct group {
-	void (*commit)(struct group_member *first);
+	struct group_member *(*commit)(struct group *group); /* returns what it collected */
 	pthread_mutex_t mutex;
 	struct group_member *first, *last;
 	bool busy;
@@ -40,5 +40,8 @@ struct group {
 
 /* Returns when `commit` has run with `member` in its list. */
 void group_join(struct group *group, struct group_member *member);
+
+/* For `commit`, once, when it has done its waiting: takes the list of those that have joined. */
+struct group_member *group_collect(struct group *group);
 
 #endif

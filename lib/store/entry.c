@@ -170,15 +170,15 @@ entry_get(struct entry *entry, const struct key *key, enum tier *tier)
 	return result;
 }
 
-static void
-commit(struct group_member *first)
+static struct group_member *
+commit(struct group *group)
 {
 	struct db *index = settings.key_value_shared ? db_write(DB_METADATA, DB_DURABLE) : NULL;
+	struct db *db = index == NULL || db_ok(index) ? db_write(DB_KEY_VALUE, DB_DURABLE) : NULL;
+	struct group_member *first = group_collect(group);
 	enum result result = R_DONE;
 
-	if (index == NULL || db_ok(index)) {
-		struct db *db = db_write(DB_KEY_VALUE, DB_DURABLE);
-
+	if (db != NULL) {
 		for (struct group_member *member = first; member != NULL; member = member->next) {
 			const struct submission *put = (struct submission *)member;
 
@@ -194,6 +194,7 @@ commit(struct group_member *first)
 	}
 	for (struct group_member *member = first; member != NULL; member = member->next)
 		((struct submission *)member)->result = result;
+	return first;
 }
 
 enum result

@@ -5,7 +5,11 @@
  *
  * So a name never shows less than a whole file, even after a power cut, and a row never promises a
  * name that could still be lost.
+ *
+ * A sync costs about the same for a few files as for many. So processes take turns at the whole of
+ * it, and what arrives while one waits goes into its group.
  */
+#include "node.h"
 #include "store/writer.h"
 
 #include <fcntl.h>
@@ -29,6 +33,9 @@
 #define SYNC_ALL_SLOW 250
 #define SYNC_ALL_PAUSE (10 * SECONDS)
 
+/* The turn guards nothing, so one that is not to be had is done without. */
+#define TURN_WAIT 100
+
 struct submission {
 	struct group_member member;
 	struct writer *writers;
@@ -42,6 +49,20 @@ struct batch {
 
 /* Only the group's leader runs this file's code, so its state needs no lock. */
 static int64_t sync_all_paused_until;
+
+static pthread_mutex_t *turn;
+
+static void
+reset(void *region)
+{
+	region_mutex_init(region);
+}
+
+void
+writer_start(void)
+{
+	turn = region_map("publishing", sizeof(pthread_mutex_t), 1, reset);
+}
 
 static bool
 may_sync_all(size_t files)
@@ -189,9 +210,11 @@ publish(const struct batch *batch)
 			batch->writers[i]->result = result;
 }
 
-static void
-commit(struct group_member *first)
+static struct group_member *
+commit(struct group *group)
 {
+	bool has_turn = region_lock_within(turn, TURN_WAIT);
+	struct group_member *first = group_collect(group);
 	struct batch batch = { 0 };
 	size_t room = 0;
 
@@ -207,7 +230,10 @@ commit(struct group_member *first)
 	}
 	if (batch.count > 0)
 		publish(&batch);
+	if (has_turn)
+		region_unlock(turn);
 	free(batch.writers);
+	return first;
 }
 
 void

@@ -9,6 +9,7 @@
 #include "store/touch.h"
 #include "store/tree.h"
 #include "store/verified.h"
+#include "store/writer.h"
 
 #define CHECK_EVERY (2 * SECONDS)
 
@@ -41,6 +42,7 @@ store_open(void)
 	tree_open();
 	db_start();
 	temp_start();
+	writer_start();
 	touch_start();
 	verified_start();
 	queue_start();

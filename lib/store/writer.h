@@ -32,6 +32,8 @@ struct writer {
 	bool is_synced;
 };
 
+void writer_start(void);
+
 /* `size` is what is expected, or -1. */
 enum result writer_begin(
     struct writer *writer, const struct key *key, enum put_mode mode, int64_t size);
