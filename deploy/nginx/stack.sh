@@ -32,7 +32,7 @@ front_configure() {
 
 	for file in larder-site.conf larder-locations.conf larder-fastcgi.conf; do
 		localise "$deploy/nginx/$file" "run/$file" \
-			'listen 8080;' "listen 127.0.0.1:$port backlog=4096;" \
+			'listen 8080 ' "listen 127.0.0.1:$port backlog=4096 " \
 			'listen 8081 http2;' "$clear_http2" \
 			'listen 8443 ' "listen 127.0.0.1:$tls_port " \
 			/etc/nginx/snippets/ "$here/run/" \
