@@ -1,48 +1,40 @@
+#define OPENSSL_SUPPRESS_DEPRECATED
+
 #include "base/digest.h"
 
 #include <errno.h>
-#include <pthread.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
 
 #include <openssl/evp.h>
 #include <openssl/hmac.h>
+#include <openssl/sha.h>
 
 #include "base/file.h"
 #include "base/text.h"
 #include "log.h"
 
-/* Fetched once: looking the algorithm up costs more than hashing a key. */
-static EVP_MD *algorithm;
+/* The older functions, since the newer ones give no way to save a hash in the making. */
+struct hasher {
+	SHA256_CTX context;
+};
 
-static void
-fetch_algorithm(void)
-{
-	algorithm = EVP_MD_fetch(NULL, "SHA256", NULL);
-}
-
-static void
-must(bool worked)
-{
-	if (!worked)
-		log_fatal("OpenSSL cannot compute SHA-256");
-}
+_Static_assert(sizeof(struct hasher) <= sizeof(struct hasher_state), "room for a hasher");
 
 struct hasher *
 hasher_begin(void)
 {
-	static pthread_once_t once = PTHREAD_ONCE_INIT;
-	EVP_MD_CTX *context = xcheck(EVP_MD_CTX_new());
+	struct hasher *hasher = xmalloc(sizeof(*hasher));
 
-	pthread_once(&once, fetch_algorithm);
-	must(EVP_DigestInit_ex(context, algorithm, NULL));
-	return (struct hasher *)context;
+	SHA256_Init(&hasher->context);
+	return hasher;
 }
 
 void
 hasher_add(struct hasher *hasher, const void *data, size_t size)
 {
-	must(EVP_DigestUpdate((EVP_MD_CTX *)hasher, data, size));
+	SHA256_Update(&hasher->context, data, size);
 }
 
 struct sha256
@@ -50,9 +42,24 @@ hasher_end(struct hasher *hasher)
 {
 	struct sha256 sum;
 
-	must(EVP_DigestFinal_ex((EVP_MD_CTX *)hasher, sum.bytes, NULL));
-	EVP_MD_CTX_free((EVP_MD_CTX *)hasher);
+	SHA256_Final(sum.bytes, &hasher->context);
+	free(hasher);
 	return sum;
+}
+
+struct hasher_state
+hasher_save(const struct hasher *hasher)
+{
+	struct hasher_state state = { 0 };
+
+	memcpy(state.bytes, hasher, sizeof(*hasher));
+	return state;
+}
+
+struct hasher *
+hasher_resume(const struct hasher_state *state)
+{
+	return memcpy(xmalloc(sizeof(struct hasher)), state->bytes, sizeof(struct hasher));
 }
 
 struct sha256
@@ -86,8 +93,9 @@ sha256_hmac(const void *key, size_t key_size, const char *text)
 {
 	struct sha256 sum;
 
-	must(HMAC(EVP_sha256(), key, (int)key_size, (const unsigned char *)text, strlen(text),
-	    sum.bytes, NULL));
+	if (HMAC(EVP_sha256(), key, (int)key_size, (const unsigned char *)text, strlen(text),
+	        sum.bytes, NULL) == NULL)
+		log_fatal("OpenSSL cannot compute an HMAC");
 	return sum;
 }
 

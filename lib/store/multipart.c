@@ -9,6 +9,7 @@
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/text.h"
+#include "node.h"
 #include "settings/settings.h"
 #include "store/db.h"
 #include "store/space.h"
@@ -64,8 +65,10 @@ multipart_start(struct session_id *id, const struct key *key)
 	if (db_number(db, "SELECT count(*) FROM multipart_sessions WHERE project = ?3 AND " IS_OPEN,
 	        OPEN_NOW, TEXT(project.name)) >= settings.multipart_max_sessions)
 		db_fail(db, R_TOO_MANY);
-	db_run(db, "INSERT INTO multipart_sessions VALUES (?1, ?2, ?3, ?4, ?5)", TEXT(id->text),
-	    TEXT(project.name), TEXT(key->path), TEXT(clock_boot_id()), INT(clock_steady()));
+	db_run(db,
+	    "INSERT INTO multipart_sessions (id, project, key, boot_id, touched_at) VALUES (?1, ?2, ?3, ?4, ?5)",
+	    TEXT(id->text), TEXT(project.name), TEXT(key->path), TEXT(clock_boot_id()),
+	    INT(clock_steady()));
 	return db_end(db);
 }
 
@@ -203,6 +206,54 @@ clear_slot(const struct part *part)
 	db_end(db);
 }
 
+/* The hash of the session's first `*hashed` slots. */
+static struct hasher *
+resume_hash(struct db *db, const char *id, int64_t *hashed)
+{
+	sqlite3_stmt *row =
+	    db_query(db, "SELECT hashed, hasher FROM multipart_sessions WHERE id = ?1", TEXT(id));
+	bool is_begun =
+	    db_row(db, row) && sqlite3_column_bytes(row, 1) == sizeof(struct hasher_state);
+
+	*hashed = is_begun ? sqlite3_column_int64(row, 0) : 0;
+	return is_begun ? hasher_resume(sqlite3_column_blob(row, 1)) : hasher_begin();
+}
+
+/* Takes the session's hash one full slot further, if that has arrived. */
+static bool
+hash_next_slot(const char *id, int fd)
+{
+	struct db *db = db_read(DB_METADATA);
+	int64_t hashed;
+	struct hasher *hasher = resume_hash(db, id, &hashed);
+	bool is_there = db_number(db,
+	    "SELECT size = ?3 AND NOT is_aside FROM multipart_parts WHERE session_id = ?1 AND number = ?2",
+	    TEXT(id), INT(++hashed), INT(PART_SIZE_MAX));
+	bool is_hashed = db_end(db) == R_DONE && is_there &&
+	    file_pour(fd, slot_of(hashed), PART_SIZE_MAX, hasher_sink, hasher);
+	struct hasher_state state = hasher_save(hasher);
+
+	hasher_end(hasher);
+	if (!is_hashed)
+		return false;
+	db = db_write(DB_METADATA, DB_LAZY);
+	db_run(db, "UPDATE multipart_sessions SET hashed = ?2, hasher = ?3 WHERE id = ?1", TEXT(id),
+	    INT(hashed), BLOB(&state, sizeof(state)));
+	return db_end(db) == R_DONE;
+}
+
+/* One thread at a time does this, while others take in more. What it leaves, the completion does.
+ */
+static void
+hash_ahead(const struct part *part)
+{
+	int lock = lock_take(part->session, LOCK_IF_FREE);
+
+	while (lock != -1 && hash_next_slot(part->session, part->temp.fd))
+		continue;
+	lock_release(lock);
+}
+
 enum result
 part_end(struct part *part)
 {
@@ -210,6 +261,8 @@ part_end(struct part *part)
 		part->result = keep_part(part);
 	if (part->result != R_DONE && !part->is_aside)
 		clear_slot(part);
+	else if (!part->is_aside)
+		hash_ahead(part);
 	temp_free(&part->temp);
 	return part->result;
 }
@@ -237,7 +290,8 @@ copy_part(struct writer *writer, const char *id, int64_t number)
 	    file_pour(fd, is_aside ? 0 : slot_of(number), is_aside ? file.st_size : size,
 	        writer_append, writer);
 	if (!is_copied && writer->result == R_DONE)
-		writer->result = errno == ENOENT ? R_MISSING : tree_fault("read", path.text);
+		writer->result =
+		    errno == ENOENT || errno == ENODATA ? R_MISSING : tree_fault("read", path.text);
 	file_close(fd);
 }
 
@@ -286,14 +340,19 @@ multipart_complete(
 	    "SELECT 1 FROM multipart_parts WHERE session_id = ?1 AND (is_aside OR (number < ?2 AND size != ?3))",
 	    TEXT(id), INT(count), INT(PART_SIZE_MAX));
 	int fd = db_ok(db) && !needs_copy ? lock_slots(id, SLOTS, 0) : -1;
+	int64_t hashed;
+	struct hasher *hasher = resume_hash(db, id, &hashed);
 	enum result result = db_end(db);
+	if (result != R_DONE || fd == -1)
+		hasher_end(hasher);
 	if (result != R_DONE) {
 		file_close(fd);
 		return result;
 	}
 
-	bool is_in_place =
-	    fd != -1 && writer_begin_with(&writer, &key, fd, path_of(id, SLOTS).text, size);
+	bool is_in_place = fd != -1 &&
+	    writer_begin_with(
+	        &writer, &key, fd, path_of(id, SLOTS).text, size, hasher, hashed * PART_SIZE_MAX);
 	if (!is_in_place)
 		begin_copy(&writer, &key, id, count, size);
 	writer.seal.is_declared = declared != NULL;

@@ -68,7 +68,9 @@ CREATE TABLE multipart_sessions (
     project    TEXT NOT NULL,
     key        TEXT NOT NULL,
     boot_id    TEXT NOT NULL,                -- parts are not synced, so a reboot voids them
-    touched_at INTEGER NOT NULL              -- milliseconds since that boot
+    touched_at INTEGER NOT NULL,             -- milliseconds since that boot
+    hashed     INTEGER NOT NULL DEFAULT 0,   -- how many parts, from the first on, are in `hasher`
+    hasher     BLOB                          -- a SHA-256 in the making
 ) WITHOUT ROWID;
 
 CREATE INDEX multipart_sessions_by_project ON multipart_sessions (project);
