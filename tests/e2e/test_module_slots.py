@@ -1,4 +1,5 @@
 """Full parts go straight into the file that becomes the module. Nothing else may reach it."""
+import errno
 import os
 
 import pytest
@@ -54,6 +55,13 @@ def upload(stack):
 def test_full_parts_in_any_order_are_not_copied(upload):
     upload.put(3, 1, 2)
     assert upload.complete()
+
+
+def test_without_hard_links_the_parts_are_copied(make_stack, faults):
+    upload = Upload(make_stack(worker=False, **faults.settings))
+    upload.put(1, 2, 3)
+    with faults.on("link", upload.slots, errno.EPERM):
+        assert not upload.complete()
 
 
 def test_a_cut_part_leaves_no_trace(upload):

@@ -118,6 +118,8 @@ WRAP(int, syncfs, "syncfs", fd, "", (int fd), fd)
 WRAP(int, renameat, "rename", to_dir, to,
     (int dir, const char *from, int to_dir, const char *to), dir, from, to_dir, to)
 WRAP(int, unlinkat, "unlink", dir, name, (int dir, const char *name, int flags), dir, name, flags)
+WRAP(int, linkat, "link", dir, from,
+    (int dir, const char *from, int to_dir, const char *to, int flags), dir, from, to_dir, to, flags)
 WRAP(int, mkdirat, "mkdir", dir, name, (int dir, const char *name, mode_t mode), dir, name, mode)
 WRAP(int, faccessat, "access", dir, name,
     (int dir, const char *name, int mode, int flags), dir, name, mode, flags)
