@@ -203,13 +203,14 @@ index_forget(struct db *db, int64_t id)
 bool
 index_has_adopted(struct db *db)
 {
-	return db_number(db, "SELECT 1 FROM facts WHERE name = 'adopted'");
+	return db_number(
+	    db, "SELECT value = ?1 FROM facts WHERE name = 'adopted'", INT(tree_identity()));
 }
 
 void
 index_set_adopted(struct db *db)
 {
-	db_run(db, "INSERT OR IGNORE INTO facts VALUES ('adopted', 'yes')");
+	db_run(db, "INSERT OR REPLACE INTO facts VALUES ('adopted', ?1)", INT(tree_identity()));
 }
 
 bool
