@@ -96,9 +96,13 @@ tree_fault(const char *verb, const char *path)
 enum result
 tree_open_file(const struct key *key, int *fd, struct stat *file)
 {
+	const int flags = O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC;
 	enum result result = R_MISSING;
 
-	*fd = openat(root, key->path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+	/* The kernel's access time would cost a write for each file. Only an owner may spare it. */
+	*fd = openat(root, key->path, flags | O_NOATIME);
+	if (*fd == -1 && errno == EPERM)
+		*fd = openat(root, key->path, flags);
 	if (*fd == -1)
 		return errno == ENOENT || errno == ENOTDIR || errno == ELOOP
 		    ? R_MISSING
