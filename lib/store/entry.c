@@ -264,11 +264,17 @@ entry_bytes(struct db *db)
 	    db_number(db, "PRAGMA page_size");
 }
 
-int64_t
-entry_evict(struct db *db, int64_t time, int64_t limit)
+enum result
+entry_evict(struct db *db, int64_t time)
 {
-	return db_run(db,
-	    "DELETE FROM key_value_entries WHERE id IN"
-	    " (SELECT id FROM key_value_entries WHERE accessed_at < ?1 ORDER BY accessed_at LIMIT ?2)",
-	    INT(time), INT(limit));
+	int64_t id = db_number(db,
+	    "SELECT key_id FROM key_value_entries WHERE accessed_at < ?1 ORDER BY accessed_at",
+	    INT(time));
+
+	if (id == 0)
+		return R_MISSING;
+	if (touch_renew(db, DB_KEY_VALUE, id))
+		return R_BUSY;
+	db_run(db, "DELETE FROM key_value_entries WHERE key_id = ?1", INT(id));
+	return R_DONE;
 }

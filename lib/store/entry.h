@@ -40,7 +40,10 @@ bool entry_names_blob(struct db *db, int64_t blob_id);
 /* Bytes of key_value.db that hold data. */
 int64_t entry_bytes(struct db *db);
 
-/* Deletes up to `limit` of those that were last used before `time`, oldest first. */
-int64_t entry_evict(struct db *db, int64_t time, int64_t limit);
+/*
+ * Deletes the least recently used, if that was before `time`; R_MISSING if not. R_BUSY if it had to
+ * renew one first.
+ */
+enum result entry_evict(struct db *db, int64_t time);
 
 #endif

@@ -17,6 +17,7 @@
 #include "store/touch.h"
 #include "store/tree.h"
 
+#define ROWS_PER_STEP 512
 #define FILES_PER_STEP 64
 #define FILES_PER_CLOSER 8
 
@@ -195,10 +196,11 @@ space_evict(int64_t bytes, struct eviction *done)
 {
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 	struct eviction step = { 0 };
-	int fds[FILES_PER_STEP], count = 0;
+	int fds[FILES_PER_STEP], count = 0, rows = 0;
 	bool may_evict = index_fits_buckets(db);
 
-	while (may_evict && count < FILES_PER_STEP && step.bytes < bytes) {
+	for (; may_evict && rows < ROWS_PER_STEP && count < FILES_PER_STEP && step.bytes < bytes;
+	     rows++) {
 		sqlite3_stmt *row = db_query(db,
 		    "SELECT a.id, a.key, a.written_ns, a.generation = p.generation"
 		    " FROM cache_artifacts a CROSS JOIN projects p ON p.id = a.project_id"
@@ -213,9 +215,10 @@ space_evict(int64_t bytes, struct eviction *done)
 		        written_ns = sqlite3_column_int64(row, 2);
 		bool is_live = sqlite3_column_int(row, 3) && key_parse(&key, db_text(row, 1));
 		sqlite3_reset(row);
-		fds[count++] = is_live ? evict_file(db, &key, written_ns, &step) : -1;
 		if (!is_live)
 			db_run(db, "DELETE FROM cache_artifacts WHERE id = ?1", INT(id));
+		else if (!touch_renew(db, DB_METADATA, id))
+			fds[count++] = evict_file(db, &key, written_ns, &step);
 	}
 
 	space_recount(db);
@@ -226,5 +229,5 @@ space_evict(int64_t bytes, struct eviction *done)
 	metric_add(&evictions->bytes, step.bytes);
 	done->files += step.files;
 	done->bytes += step.bytes;
-	return result == R_DONE && count == 0 ? R_MISSING : result;
+	return result == R_DONE && rows == 0 ? R_MISSING : result;
 }

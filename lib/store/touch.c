@@ -5,9 +5,10 @@
 
 #define SLOT_BITS 16
 #define SLOTS (1 << SLOT_BITS)
-#define FLOOD (SLOTS / 2)
+#define FLUSH_FROM (SLOTS / 2)
 #define PROBES 32
 #define FLUSH_EVERY (10 * SECONDS)
+#define USES_PER_STEP 2048
 #define ROWS_PER_STEP 512
 #define LOCK_NAME "touches"
 
@@ -48,38 +49,6 @@ touch(const struct key *key)
 	metrics_count(COUNT_TOUCHES_DROPPED);
 }
 
-/* Leaves a row alone that was last used after `horizon`. */
-static void
-write_time(struct db *db, enum db_name name, int64_t id, int64_t at, int64_t horizon)
-{
-	static const char *const update[DB_COUNT] = {
-		[DB_METADATA] = "UPDATE cache_artifacts SET accessed_at = ?2"
-		                " WHERE id = ?1 AND on_disk AND accessed_at <= ?3",
-		[DB_KEY_VALUE] = "UPDATE key_value_entries SET accessed_at = ?2"
-		                 " WHERE key_id = ?1 AND accessed_at <= ?3",
-	};
-
-	db_run(db, update[name], INT(id), INT(at), INT(horizon));
-}
-
-/*
- * Writing a time costs half as much as the hit did. So under a flood of distinct hits it is left
- * out for what is in the younger half of the store's age anyway, and far from being evicted.
- */
-static int64_t
-flood_horizon(enum db_name name)
-{
-	static const char *const oldest[DB_COUNT] = {
-		[DB_METADATA] =
-		    "SELECT min(accessed_at) FROM cache_artifacts WHERE on_disk AND in_s3 IN (0, 1)",
-		[DB_KEY_VALUE] = "SELECT min(accessed_at) FROM key_value_entries",
-	};
-	struct db *db = db_read(name);
-	int64_t age = clock_wall() - db_number(db, oldest[name]);
-
-	return db_end(db) == R_DONE ? clock_wall() - min64(age / 2, HOURS) : INT64_MAX;
-}
-
 static size_t
 next_taken(struct touches *table, size_t slot)
 {
@@ -100,16 +69,16 @@ flush(enum db_name name, enum db_mode mode)
 	if (count == 0)
 		return R_DONE;
 
-	int64_t horizon = count >= FLOOD ? flood_horizon(name) : INT64_MAX;
 	for (size_t slot = next_taken(table, 0); slot < SLOTS && result == R_DONE; db_give_way()) {
 		struct db *db = db_write(name, mode);
 
-		for (int rows = 0; rows < ROWS_PER_STEP && slot < SLOTS && db_ok(db); rows++) {
+		for (int rows = 0; rows < USES_PER_STEP && slot < SLOTS && db_ok(db); rows++) {
 			int64_t at = atomic_exchange(&table->slots[slot].at, 0);
 
 			/* No time yet means that the hit is going on right now. */
-			write_time(db, name, atomic_exchange(&table->slots[slot].id, 0),
-			    at != 0 ? at : clock_wall(), horizon);
+			db_run(db, "INSERT OR REPLACE INTO uses VALUES (?1, ?2)",
+			    INT(atomic_exchange(&table->slots[slot].id, 0)),
+			    INT(at != 0 ? at : clock_wall()));
 			slot = next_taken(table, slot + 1);
 		}
 		result = db_end(db);
@@ -129,6 +98,37 @@ touch_flush(enum db_name name, enum db_mode mode)
 
 	lock_release(lock);
 	return result;
+}
+
+bool
+touch_renew(struct db *db, enum db_name name, int64_t id)
+{
+	static const char *const renew[DB_COUNT] = {
+		[DB_METADATA] = "UPDATE cache_artifacts SET accessed_at = ?2"
+		                " WHERE id = ?1 AND on_disk AND accessed_at < ?2",
+		[DB_KEY_VALUE] = "UPDATE key_value_entries SET accessed_at = ?2"
+		                 " WHERE key_id = ?1 AND accessed_at < ?2",
+	};
+	int64_t at = db_number(db, "SELECT at FROM uses WHERE id = ?1", INT(id));
+
+	if (at == 0)
+		return false;
+	db_run(db, "DELETE FROM uses WHERE id = ?1", INT(id));
+	db_run(db, renew[name], INT(id), INT(min64(at, clock_wall())));
+	return true;
+}
+
+enum result
+touch_renew_some(enum db_name name, int64_t *after)
+{
+	struct db *db = db_write(name, DB_LAZY);
+
+	for (int rows = 0; rows < ROWS_PER_STEP && *after != INT64_MAX; rows++) {
+		*after = db_number(db, "SELECT min(id) FROM uses WHERE id > ?1", INT(*after))
+		    ?: INT64_MAX;
+		touch_renew(db, name, *after);
+	}
+	return db_end(db);
 }
 
 enum result
@@ -161,7 +161,7 @@ touch_tend(void)
 	for (enum db_name name = 0; name < DB_COUNT; name++) {
 		int64_t count = tables[name].count, age = clock_steady() - tables[name].flushed_at;
 
-		if (count == 0 || (count < FLOOD && age >= 0 && age < FLUSH_EVERY))
+		if (count == 0 || (count < FLUSH_FROM && age >= 0 && age < FLUSH_EVERY))
 			continue;
 
 		int lock = lock_take(LOCK_NAME, LOCK_IF_FREE);

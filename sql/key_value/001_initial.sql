@@ -20,6 +20,12 @@ CREATE TABLE key_value_entries (
 
 CREATE INDEX key_value_entries_by_use ON key_value_entries (accessed_at);
 
+-- Hits that `accessed_at` does not show yet.
+CREATE TABLE uses (
+    id INTEGER PRIMARY KEY,                  -- key_value_entries.key_id
+    at INTEGER NOT NULL
+);
+
 -- `blobs` the other way round: while an entry names a blob, the loss of that blob is remembered.
 CREATE TABLE key_value_entry_hashes (
     entry_id INTEGER NOT NULL,

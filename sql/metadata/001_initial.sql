@@ -31,6 +31,12 @@ CREATE TABLE cache_artifacts (
 
 CREATE INDEX cache_artifacts_by_use ON cache_artifacts (in_s3, accessed_at) WHERE on_disk;
 
+-- Hits that `accessed_at` does not show yet.
+CREATE TABLE uses (
+    id INTEGER PRIMARY KEY,                  -- as in cache_artifacts
+    at INTEGER NOT NULL
+);
+
 CREATE TRIGGER cache_artifacts_insert AFTER INSERT ON cache_artifacts WHEN new.on_disk BEGIN
     UPDATE projects SET artifacts = artifacts + 1, disk_bytes = disk_bytes + new.disk_bytes
     WHERE id = new.project_id AND generation = new.generation;

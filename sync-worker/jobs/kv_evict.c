@@ -13,8 +13,6 @@
 #define HIGH_PERCENT 90
 #define TARGET_PERCENT 75
 
-/* Entries differ in size by five orders of magnitude, so the size is looked at every few. */
-#define ENTRIES_PER_LOOK 8
 #define ENTRIES_PER_STEP 1024
 #define BYTES_PER_STEP (4 * MiB)
 
@@ -36,13 +34,17 @@ evict(struct job *job, int64_t time, int64_t floor, int64_t *total)
 {
 	enum result result = R_DONE;
 
-	for (int64_t count = 1; count > 0 && result == R_DONE; db_give_way()) {
+	for (bool has_more = true; has_more && result == R_DONE; db_give_way()) {
 		struct db *db = db_write(DB_KEY_VALUE, DB_LAZY);
 		int64_t before = entry_bytes(db), bytes = before, evicted = 0;
 
-		while (evicted < ENTRIES_PER_STEP && before - bytes < BYTES_PER_STEP &&
-		    (count = bytes > floor ? entry_evict(db, time, ENTRIES_PER_LOOK) : 0) > 0) {
-			evicted += count;
+		for (int seen = 0;
+		     has_more && seen < ENTRIES_PER_STEP && before - bytes < BYTES_PER_STEP;
+		     seen++) {
+			enum result oldest = bytes > floor ? entry_evict(db, time) : R_MISSING;
+
+			has_more = oldest != R_MISSING;
+			evicted += oldest == R_DONE;
 			bytes = entry_bytes(db);
 		}
 		if ((result = db_end(db)) != R_DONE)

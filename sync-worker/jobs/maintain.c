@@ -37,13 +37,24 @@ forget(struct job *job)
 	return result;
 }
 
+/* So that eviction has few to renew, and the uses of what has gone are dropped. */
+static enum result
+renew_all(enum db_name name)
+{
+	enum result result = touch_flush(name, DB_LAZY);
+
+	for (int64_t after = 0; after != INT64_MAX && result == R_DONE; db_give_way())
+		result = job_should_stop() ? R_CUT : touch_renew_some(name, &after);
+	return result;
+}
+
 static enum result
 run(struct job *job)
 {
 	enum result result = forget(job);
 
 	for (enum db_name name = 0; name < DB_COUNT && result == R_DONE; name++) {
-		if ((result = touch_flush(name, DB_LAZY)) == R_DONE)
+		if ((result = renew_all(name)) == R_DONE)
 			result = db_vacuum(name);
 		db_checkpoint(name);
 	}

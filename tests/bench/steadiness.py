@@ -2,6 +2,7 @@
 import contextlib
 import os
 import socket
+import subprocess
 import time
 from typing import Callable, ContextManager, Iterator
 
@@ -32,6 +33,12 @@ def eviction_rate(stack: Stack, size: int) -> float:
     return (size - stack.metric("artifacts")) / seconds
 
 
+def bring_into_memory(stack: Stack) -> None:
+    """Filling takes long enough for some kernels to page out what was written first."""
+    subprocess.run("find storage data -type f -print0 | xargs -0 -P 16 cat", shell=True,
+                   cwd=stack.dir, stdout=subprocess.DEVNULL, check=True)
+
+
 def scale(options: Options) -> Iterator[Row]:
     """Reads are spread evenly over the whole store, which is the worst case for access times."""
     body, sizes = os.urandom(KIB), (100000, 1000000)
@@ -51,6 +58,8 @@ def scale(options: Options) -> Iterator[Row]:
         for size, stack in stacks.items():
             stack.stop()
             ready[size] = seconds_for(stack.start)
+        for stack in many, few:
+            bring_into_memory(stack)
         figures = alternate(options.rounds, **runs)
         for name in "Artifact", "Key-value":
             small, large = (figures[f"{name} {size}"] for size in sizes)

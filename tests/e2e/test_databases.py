@@ -41,6 +41,10 @@ def access_times(stack):
             + stack.sql("SELECT accessed_at FROM key_value_entries", database="key_value"))
 
 
+def uses(stack):
+    return [stack.sql("SELECT count(*) FROM uses", database=name)[0][0] for name in DATABASES]
+
+
 def test_hits_go_on_under_a_write_lock_and_their_times_are_written_later(make_stack):
     stack = make_stack(worker=False)
     client, bodies = stack.client(), (b"small", bytes(SMALL + 1))
@@ -61,8 +65,22 @@ def test_hits_go_on_under_a_write_lock_and_their_times_are_written_later(make_st
         assert access_times(stack) == [(1,)] * 3
     assert stack.metric("errors_total", kind="database") == 0
 
-    stack.stop()
-    assert min(access_times(stack)) > (1,)
+    wait_for(lambda: uses(stack) == [2, 1], "the pool to write the times")
+    stack.once("maintain")
+    assert min(access_times(stack)) > (1,) and uses(stack) == [0, 0]
+
+
+def test_the_uses_of_what_has_gone_are_dropped(make_stack):
+    stack = make_stack(worker=False)
+    client = stack.client()
+    assert Blob(client).holding(b"body").get().status == 200
+    assert client.put_entry("id", []).status == 204 and client.get_entry("id").status == 200
+    stack.restart()
+    assert client.clean().status == 204
+    stack.once("clean")
+    assert uses(stack) == [1, 1]
+    stack.once("maintain")
+    assert uses(stack) == [0, 0]
 
 
 def test_up_fails_while_the_storage_is_gone(make_stack):

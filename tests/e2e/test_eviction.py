@@ -37,6 +37,17 @@ def test_the_least_recently_used_go_from_the_mark_down_to_the_target(make_stack)
     assert stack.metric("job_bytes_total", task="evict") == 4 * UNIT
 
 
+def test_when_all_have_been_used_the_order_of_use_decides(make_stack, faults):
+    stack = make_stack(worker=False, **LIMIT, **faults.settings)
+    client = stack.client()
+    ids = list(fill(client, 18))
+    for minute, id in enumerate(reversed(ids), 1):
+        faults.set_clock(60 * minute)
+        assert client.get_cas(id).status == 200
+    stack.once("evict")
+    assert on_disk(stack) == set(ids[:14])
+
+
 def test_allocated_blocks_count(make_stack):
     stack = make_stack(worker=False)
     put_many(stack.client(), 10, 1)
