@@ -6,8 +6,8 @@
  * So a name never shows less than a whole file, even after a power cut, and a row never promises a
  * name that could still be lost.
  *
- * A sync costs about the same for a few files as for many. So processes take turns at the whole of
- * it, and what arrives while one waits goes into its group.
+ * A sync costs about the same for a few files as for many. So processes take turns, and what
+ * arrives while one waits goes into its group.
  */
 #include "node.h"
 #include "store/writer.h"
@@ -189,7 +189,8 @@ take_back(const struct batch *batch)
 	}
 }
 
-static void
+/* Does all but commit. */
+static struct db *
 publish(const struct batch *batch)
 {
 	sync_files(batch);
@@ -203,11 +204,27 @@ publish(const struct batch *batch)
 	space_recount(db);
 	if (!db_ok(db))
 		take_back(batch);
+	return db;
+}
 
-	enum result result = db_end(db);
-	for (size_t i = 0; i < batch->count && result != R_DONE; i++)
-		if (is_accepted(batch->writers[i]))
-			batch->writers[i]->result = result;
+/* The writers that are sealed. The caller frees the array. */
+static struct batch
+gather(const struct group_member *first)
+{
+	struct batch batch = { 0 };
+	size_t room = 0;
+
+	for (const struct group_member *member = first; member != NULL; member = member->next)
+		room += ((const struct submission *)member)->count;
+	batch.writers = xmalloc(room * sizeof(struct writer *));
+	for (const struct group_member *member = first; member != NULL; member = member->next) {
+		const struct submission *submission = (const struct submission *)member;
+
+		for (size_t i = 0; i < submission->count; i++)
+			if (submission->writers[i].result == R_DONE)
+				batch.writers[batch.count++] = &submission->writers[i];
+	}
+	return batch;
 }
 
 static struct group_member *
@@ -215,23 +232,17 @@ commit(struct group *group)
 {
 	bool has_turn = region_lock_within(turn, TURN_WAIT);
 	struct group_member *first = group_collect(group);
-	struct batch batch = { 0 };
-	size_t room = 0;
+	struct batch batch = gather(first);
+	struct db *db = batch.count > 0 ? publish(&batch) : NULL;
 
-	for (struct group_member *member = first; member != NULL; member = member->next)
-		room += ((struct submission *)member)->count;
-	batch.writers = xmalloc(room * sizeof(struct writer *));
-	for (struct group_member *member = first; member != NULL; member = member->next) {
-		const struct submission *submission = (struct submission *)member;
-
-		for (size_t i = 0; i < submission->count; i++)
-			if (submission->writers[i].result == R_DONE)
-				batch.writers[batch.count++] = &submission->writers[i];
-	}
-	if (batch.count > 0)
-		publish(&batch);
+	/* The next group can sync its files meanwhile. */
 	if (has_turn)
 		region_unlock(turn);
+
+	enum result result = db != NULL ? db_end(db) : R_DONE;
+	for (size_t i = 0; i < batch.count && result != R_DONE; i++)
+		if (is_accepted(batch.writers[i]))
+			batch.writers[i]->result = result;
 	free(batch.writers);
 	return first;
 }
