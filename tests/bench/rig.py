@@ -4,6 +4,7 @@ import os
 import random
 import shutil
 import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -110,9 +111,11 @@ def memory(stack: Stack) -> float:
 @contextlib.contextmanager
 def processors_awake() -> Iterator[None]:
     """Spins on each at the lowest priority, so that no wake-up has to go through a hypervisor."""
-    spin = "echo 19 2>/dev/null >/proc/self/autogroup; while :; do :; done"
+    spin = "import os\nwhile True: os.sched_yield()"
     spinners = [subprocess.Popen(["setpriv", "--pdeathsig", "KILL", "taskset", "-c", str(cpu),
-                                  "chrt", "--idle", "0", "sh", "-c", spin], start_new_session=True)
+                                  "chrt", "--idle", "0", "sh", "-c",
+                                  'echo 19 2>/dev/null >/proc/self/autogroup; exec "$0" -c "$1"',
+                                  sys.executable, spin], start_new_session=True)
                 for cpu in os.sched_getaffinity(0)]
     try:
         yield
