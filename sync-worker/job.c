@@ -5,7 +5,6 @@
 #include "http.h"
 #include "log.h"
 #include "node.h"
-#include "store/tree.h"
 
 #define TICK 200
 #define TRIES_BY_HAND 6
@@ -53,7 +52,6 @@ job_run(struct job *job)
 	log_context("job", job->name);
 	int lock = lock_take(job->name, LOCK_EXCLUSIVE);
 	int64_t began = clock_steady();
-	tree_check();
 	for (int try = 1; lock != -1 && (result = job->run(job)) == R_BUSY; try++)
 		if (!job->is_once || try == TRIES_BY_HAND || !rest(TICK))
 			break;

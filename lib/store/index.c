@@ -203,14 +203,13 @@ index_forget(struct db *db, int64_t id)
 bool
 index_has_adopted(struct db *db)
 {
-	return db_number(
-	    db, "SELECT value = ?1 FROM facts WHERE name = 'adopted'", INT(tree_identity()));
+	return db_number(db, "SELECT 1 FROM facts WHERE name = 'adopted'");
 }
 
 void
 index_set_adopted(struct db *db)
 {
-	db_run(db, "INSERT OR REPLACE INTO facts VALUES ('adopted', ?1)", INT(tree_identity()));
+	db_run(db, "INSERT OR IGNORE INTO facts VALUES ('adopted', 'yes')");
 }
 
 bool

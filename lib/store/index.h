@@ -63,7 +63,7 @@ size_t index_next_forgettable(struct db *db, int64_t *after, int64_t *ids, size_
 /* Removes a row whose file left the disk long ago, unless a transfer or a clean depends on it. */
 bool index_forget(struct db *db, int64_t id);
 
-/* False until the files that were in this folder before this database knew it all have rows. */
+/* False until the files that were on disk before this database have all been given rows. */
 bool index_has_adopted(struct db *db);
 void index_set_adopted(struct db *db);
 

@@ -21,7 +21,7 @@ struct pass {
 	struct scan *scan;
 	struct key keys[STEP]; /* an id of 0 is an empty folder */
 	size_t count;
-	int64_t epoch, folder;
+	int64_t epoch;
 	bool is_adopting;
 	enum result result;
 	enum result fault; /* something could not be read, and was passed over */
@@ -41,13 +41,9 @@ static struct pass *
 begin(struct scan *scan, const char *name, char position[KEY_MAX])
 {
 	struct pass *pass = xcalloc(1, sizeof(*pass));
-
-	pass->folder = tree_identity();
-
 	struct db *db = db_read(DB_METADATA);
 	sqlite3_stmt *row =
-	    db_query(db, "SELECT position FROM orphan_scan_cursors WHERE pass = ?1 AND folder = ?2",
-	        TEXT(name), INT(pass->folder));
+	    db_query(db, "SELECT position FROM orphan_scan_cursors WHERE pass = ?1", TEXT(name));
 
 	text_copy(position, KEY_MAX, db_row(db, row) ? db_text(row, 0) : "");
 	pass->scan = scan;
@@ -57,13 +53,13 @@ begin(struct scan *scan, const char *name, char position[KEY_MAX])
 	return pass;
 }
 
-/* With a new database or another folder, no file has a row yet: going on would delete them all. */
+/* A database that is rebuilt meanwhile has no rows yet: going on would delete every file. */
 static struct db *
 begin_step(struct pass *pass)
 {
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 
-	if (schema_epoch(DB_METADATA) != pass->epoch || tree_identity() != pass->folder)
+	if (schema_epoch(DB_METADATA) != pass->epoch)
 		db_fail(db, R_BUSY);
 	return db;
 }
@@ -73,8 +69,8 @@ static bool
 end_step(struct pass *pass, struct db *db, const char *name, const char *position)
 {
 	if (position != NULL)
-		db_run(db, "INSERT OR REPLACE INTO orphan_scan_cursors VALUES (?1, ?2, ?3)",
-		    TEXT(name), TEXT(position), INT(pass->folder));
+		db_run(db, "INSERT OR REPLACE INTO orphan_scan_cursors VALUES (?1, ?2)", TEXT(name),
+		    TEXT(position));
 	else
 		db_run(db, "DELETE FROM orphan_scan_cursors WHERE pass = ?1", TEXT(name));
 	space_recount(db);

@@ -14,9 +14,9 @@ struct scan {
 };
 
 /*
- * Looks for files that have no row. A database that is new to the folder adopts them all; after
- * that they are deleted once older than the safety window. Removes empty shards too, and brings a
- * row that is behind its file up to date.
+ * Looks for files that have no row. A database that is new adopts them all; after that they are
+ * deleted once older than the safety window. Removes empty shards too, and brings a row that is
+ * behind its file up to date.
  */
 enum result scan_files(struct scan *scan);
 

@@ -7,7 +7,6 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "base/digest.h"
 #include "base/file.h"
 #include "base/text.h"
 #include "log.h"
@@ -38,19 +37,6 @@ const char *
 tree_path(void)
 {
 	return root_path;
-}
-
-/* Not by the device, whose number may change with a reboot. */
-int64_t
-tree_identity(void)
-{
-	struct statx folder = { 0 };
-	char facts[64];
-
-	statx(root, "", AT_EMPTY_PATH, STATX_INO | STATX_BTIME, &folder);
-	text_format(facts, sizeof(facts), "%llu %lld.%u", (unsigned long long)folder.stx_ino,
-	    (long long)folder.stx_btime.tv_sec, folder.stx_btime.tv_nsec);
-	return digest_id(facts);
 }
 
 bool

@@ -22,9 +22,6 @@ int tree_dir(void);
 /* STORAGE_DIR as an absolute path. */
 const char *tree_path(void);
 
-/* Tells this folder from any other that is, or once was, at STORAGE_DIR. */
-int64_t tree_identity(void);
-
 /* Can it be written to? If another folder has taken its place, that one is opened. */
 bool tree_check(void);
 

@@ -92,11 +92,10 @@ CREATE TABLE multipart_parts (
 -- Where each pass of the orphan scan will resume.
 CREATE TABLE orphan_scan_cursors (
     pass     TEXT PRIMARY KEY,               -- 'files' or 'rows'
-    position TEXT NOT NULL,
-    folder   INTEGER NOT NULL                -- the identity of the storage folder that it is in
+    position TEXT NOT NULL
 ) WITHOUT ROWID;
 
--- 'adopted': the identity of the storage folder, once every file that was found in it has a row.
+-- 'adopted': present once every file that was on disk before this database has a row.
 -- 'buckets': the buckets that cache_artifacts.in_s3 speaks of.
 CREATE TABLE facts (
     name  TEXT PRIMARY KEY,

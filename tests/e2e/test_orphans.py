@@ -106,41 +106,6 @@ def test_a_scan_that_is_killed_goes_on_from_its_cursor(make_stack, faults):
     assert stack.files() == stack.sql("SELECT * FROM orphan_scan_cursors") == []
 
 
-@pytest.mark.parametrize("is_running", [False, True])
-def test_another_folder_in_place_of_the_first_is_adopted(make_stack, tmp_path, is_running):
-    stack = make_stack(ORPHAN_SCAN_INTERVAL="1s")
-    client = stack.client()
-    put_many(client, 2)
-    artifacts = {new_id(): os.urandom(100) for _ in range(3)}
-    for id, body in artifacts.items():
-        plant(tmp_path / "other" / cas_key(client, id), body, OLD)
-    if not is_running:
-        stack.stop()
-    stack.storage.rename(tmp_path / "first")
-    (tmp_path / "other").rename(stack.storage)
-    if not is_running:
-        stack.start()
-
-    wait_for(lambda: stack.metric("artifacts") == 3 and serves(client, artifacts))
-    stack.once("orphans")
-    orphan = plant(stack.cas_path(client.project, new_id()), seconds_old=OLD)
-    wait_for(lambda: not orphan.exists(), "the folder to be swept like the first")
-    assert serves(client, artifacts)
-
-
-def test_a_scan_that_is_killed_starts_over_in_another_folder(make_stack, faults, tmp_path):
-    stack = make_stack(worker=False, **faults.settings)
-    plant_many(stack, "b/first", 520)
-    plant_many(stack, "c/second", 2)
-    with faults.on("unlink", "c/second", KILL):
-        stack.once("orphans", check=False)
-    stack.stop()
-    stack.storage.rename(tmp_path / "first")
-    behind = plant(stack.cas_path("a/behind", new_id()), seconds_old=OLD)
-    stack.once("orphans", "orphans")
-    assert stack.files() == [behind]
-
-
 def test_a_tuist_nodes_folder_is_adopted_and_only_what_s3_lacks_is_sent(
         s3_stack, bucket, proxy, tmp_path):
     artifacts = {new_id(): os.urandom(size) for size in (1, 100, LARGE)}
