@@ -112,7 +112,11 @@ space_make_room(int64_t bytes)
 	/* An upload that cannot fit even in an empty cache must not empty it. */
 	touch_flush(DB_METADATA, DB_OPTIONAL);
 	while (lacking > 0 && lacking <= *stored_bytes && result == R_DONE) {
+		int64_t files = done.files;
+
 		result = space_evict(lacking, &done);
+		if (done.files == files)
+			db_give_way(); /* there may be many more to renew */
 		space = space_measure();
 		lacking = shortfall(&space, bytes);
 	}

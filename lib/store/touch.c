@@ -10,7 +10,6 @@
 #define FLUSH_EVERY (10 * SECONDS)
 #define USES_PER_STEP 2048
 #define ROWS_PER_STEP 512
-#define LOCK_NAME "touches"
 
 /*
  * A hash table without locks, so that a key that is hit again costs no second write. Slots are
@@ -93,8 +92,9 @@ flush(enum db_name name, enum db_mode mode)
 enum result
 touch_flush(enum db_name name, enum db_mode mode)
 {
-	int lock = lock_take(LOCK_NAME, LOCK_EXCLUSIVE);
-	enum result result = flush(name, mode);
+	static const char *const locks[DB_COUNT] = { "uses of artifacts", "uses of entries" };
+	int lock = lock_take(locks[name], mode == DB_OPTIONAL ? LOCK_IF_FREE : LOCK_EXCLUSIVE);
+	enum result result = lock != -1 ? flush(name, mode) : R_BUSY;
 
 	lock_release(lock);
 	return result;
@@ -150,6 +150,9 @@ touch_rewind(enum db_name name)
 		int64_t now = clock_wall();
 
 		rows = db_run(db, rewind[name], INT(now), INT(now + MINUTES), INT(ROWS_PER_STEP));
+		if (rows < ROWS_PER_STEP)
+			db_run(db, "UPDATE uses SET at = ?1 WHERE at > ?2", INT(now),
+			    INT(now + MINUTES));
 		result = db_end(db);
 	}
 	return result;
@@ -161,12 +164,7 @@ touch_tend(void)
 	for (enum db_name name = 0; name < DB_COUNT; name++) {
 		int64_t count = tables[name].count, age = clock_steady() - tables[name].flushed_at;
 
-		if (count == 0 || (count < FLUSH_FROM && age >= 0 && age < FLUSH_EVERY))
-			continue;
-
-		int lock = lock_take(LOCK_NAME, LOCK_IF_FREE);
-		if (lock != -1)
-			flush(name, DB_OPTIONAL);
-		lock_release(lock);
+		if (count >= FLUSH_FROM || (count > 0 && (age < 0 || age >= FLUSH_EVERY)))
+			touch_flush(name, DB_OPTIONAL);
 	}
 }

@@ -16,7 +16,7 @@ void touch_start(void);
 /* Never waits. With the buffer full, as after a long lock on the database, it is dropped. */
 void touch(const struct key *key);
 
-/* Writes all times so far; if another process has begun to, waits for it. */
+/* Writes all times so far; unless it is optional, waits for another that has begun to. */
 enum result touch_flush(enum db_name name, enum db_mode mode);
 
 /* Inside a transaction: if the key with this id has a use, moves its row back in the queue. */

@@ -48,6 +48,22 @@ def test_when_all_have_been_used_the_order_of_use_decides(make_stack, faults):
     assert on_disk(stack) == set(ids[:14])
 
 
+def test_hits_under_a_clock_that_was_ahead_do_not_outlast_newer_artifacts(make_stack, faults):
+    stack = make_stack(worker=False, **LIMIT, **faults.settings)
+    client = stack.client()
+    old = fill(client, 4)
+    faults.set_clock(24 * 3600)
+    assert serves(client, old)
+    stack.restart()
+    faults.set_clock(0)
+    stack.once("evict")
+    faults.set_clock(60)
+    new = fill(client, 14)
+    faults.set_clock(120)
+    stack.once("evict")
+    assert on_disk(stack) == set(new)
+
+
 def test_allocated_blocks_count(make_stack):
     stack = make_stack(worker=False)
     put_many(stack.client(), 10, 1)
