@@ -9,6 +9,9 @@ from .client import Client
 from .fronts import edited, running_nginx
 from .stack import Stack
 
+# Recent versions of nginx hold a host name to RFC 3986. This makes an older one do the same.
+STRICT_HOST = r"""if ($http_host ~ "[^\w.~!$&'()*+,;=%-]") { return 400; }"""
+
 
 class Cluster(contextlib.ExitStack):
     """The nodes have no worker: nothing reaches S3 until upload() is called."""
@@ -45,6 +48,7 @@ class Cluster(contextlib.ExitStack):
             "listen 8080": f"listen 127.0.0.1:{self.port}",
             "listen 8081": f"listen 127.0.0.1:{self.grpc_port}",
             "listen 8443": f"listen 127.0.0.1:{self.tls_port}",
+            "add_header X-Folded": STRICT_HOST + "add_header X-Folded",
             "#tls ": "", "#whole ": "", "max_fails=3": "max_fails=0",
             "/etc/larder/tls": self.dir, "/var/log/nginx": self.dir, **dict(changes)})
         self.enter_context(running_nginx(site, self.port, self.dir))
