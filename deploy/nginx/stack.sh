@@ -12,12 +12,12 @@ nginx_shares_ports() {
 }
 
 front_configure() {
-	local clear_http2="listen 127.0.0.1:$((port + 1)) http2;" file
+	local clear_http2="listen 127.0.0.1:$((port + 1)) http2;" tls_http2=' http2' file
 	local authorities=/etc/ssl/certs/ca-certificates.crt
 
 	grpc_port=$((port + 1))
 	if nginx_shares_ports; then
-		clear_http2='http2 on;'
+		clear_http2='http2 on;' tls_http2=
 		grpc_port=$port
 	fi
 	[[ -e $authorities ]] || authorities=/etc/pki/tls/certs/ca-bundle.crt
@@ -34,7 +34,7 @@ front_configure() {
 		localise "$deploy/nginx/$file" "run/$file" \
 			'listen 8080 ' "listen 127.0.0.1:$port backlog=4096 " \
 			'listen 8081 http2;' "$clear_http2" \
-			'listen 8443 ' "listen 127.0.0.1:$tls_port " \
+			'listen 8443 ssl http2' "listen 127.0.0.1:$tls_port ssl$tls_http2" \
 			/etc/nginx/snippets/ "$here/run/" \
 			/var/log/nginx/larder.log "$here/log/access.log" \
 			/etc/ssl/certs/ca-certificates.crt "\"$authorities\""
