@@ -6,8 +6,8 @@
 #include <string.h>
 #include <time.h>
 
-#include "base/clock.h"
 #include "auth_server.h"
+#include "base/clock.h"
 #include "base/text.h"
 #include "s3/s3.h"
 #include "s3/xml.h"

@@ -4,10 +4,10 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "auth_server.h"
 #include "base/digest.h"
 #include "base/text.h"
 #include "base/thread.h"
-#include "auth_server.h"
 #include "log.h"
 #include "settings/settings.h"
 

@@ -242,8 +242,7 @@ hash_next_slot(const char *id, int fd)
 	return db_end(db) == R_DONE;
 }
 
-/* One thread at a time does this, while others take in more. What it leaves, the completion does.
- */
+/* One thread at a time, while others take in more. What it leaves, the completion does. */
 static void
 hash_ahead(const struct part *part)
 {
@@ -307,6 +306,19 @@ begin_copy(
 		writer->result = R_CUT;
 }
 
+/* If the saved hash cannot be read, all of the file is hashed. */
+static bool
+begin_in_place(struct writer *writer, const struct key *key, const char *id, int fd, int64_t size)
+{
+	struct db *db = db_read(DB_METADATA);
+	int64_t hashed;
+	struct hasher *hasher = resume_hash(db, id, &hashed);
+
+	db_end(db);
+	return writer_begin_with(
+	    writer, key, fd, path_of(id, SLOTS).text, size, hasher, hashed * PART_SIZE_MAX);
+}
+
 static enum result
 end_session(const char *id)
 {
@@ -340,19 +352,13 @@ multipart_complete(
 	    "SELECT 1 FROM multipart_parts WHERE session_id = ?1 AND (is_aside OR (number < ?2 AND size != ?3))",
 	    TEXT(id), INT(count), INT(PART_SIZE_MAX));
 	int fd = db_ok(db) && !needs_copy ? lock_slots(id, SLOTS, 0) : -1;
-	int64_t hashed;
-	struct hasher *hasher = resume_hash(db, id, &hashed);
 	enum result result = db_end(db);
-	if (result != R_DONE || fd == -1)
-		hasher_end(hasher);
 	if (result != R_DONE) {
 		file_close(fd);
 		return result;
 	}
 
-	bool is_in_place = fd != -1 &&
-	    writer_begin_with(
-	        &writer, &key, fd, path_of(id, SLOTS).text, size, hasher, hashed * PART_SIZE_MAX);
+	bool is_in_place = fd != -1 && begin_in_place(&writer, &key, id, fd, size);
 	if (!is_in_place)
 		begin_copy(&writer, &key, id, count, size);
 	writer.seal.is_declared = declared != NULL;

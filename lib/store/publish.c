@@ -9,7 +9,6 @@
  * A sync costs about the same for a few files as for many. So processes take turns, and what
  * arrives while one waits goes into its group.
  */
-#include "node.h"
 #include "store/writer.h"
 
 #include <fcntl.h>
@@ -20,6 +19,7 @@
 
 #include "base/file.h"
 #include "base/thread.h"
+#include "node.h"
 #include "store/index.h"
 #include "store/queue.h"
 #include "store/space.h"

@@ -19,6 +19,13 @@ def is_asleep(pid):
     return "State:\tS" in Path(f"/proc/{pid}/status").read_text()
 
 
+def has_ended(pid):
+    try:
+        return "State:\tZ" in Path(f"/proc/{pid}/status").read_text()
+    except (FileNotFoundError, ProcessLookupError):
+        return True
+
+
 def replace_pool_processes(stack):
     """Kills every process that serves requests, and waits for as many new ones."""
     old = set(stack.pool_pids())

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from . import BUILD, free_ports, new_project, wait_for
 from .client import Client
+from .processes import has_ended
 
 # With these in the environment a test could reach a real bucket, or a proxy.
 INHERITED = ("PATH", "HOME", "TMPDIR", "ASAN_OPTIONS", "UBSAN_OPTIONS", "LSAN_OPTIONS")
@@ -26,13 +27,6 @@ def clean_env(**settings):
 
 def children_of(pid):
     return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
-
-
-def has_ended(pid):
-    try:
-        return "State:\tZ" in Path(f"/proc/{pid}/status").read_text()
-    except (FileNotFoundError, ProcessLookupError):
-        return True
 
 
 class Stack:
