@@ -17,8 +17,8 @@
 #include "settings/envfile.h"
 #include "settings/public_keys.h"
 #include "settings/table.h"
-#include "store/inspect.h"
-#include "store/space.h"
+#include "store/upkeep/inspect.h"
+#include "store/space/space.h"
 
 static int failures, warnings;
 

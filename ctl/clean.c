@@ -7,7 +7,7 @@
 
 #include "log.h"
 #include "node.h"
-#include "store/clean.h"
+#include "store/upkeep/clean.h"
 
 static bool
 show_progress(int64_t removed)

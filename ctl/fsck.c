@@ -7,10 +7,10 @@
 
 #include "node.h"
 #include "settings/settings.h"
-#include "store/inspect.h"
-#include "store/schema.h"
-#include "store/store.h"
-#include "store/summary.h"
+#include "store/upkeep/inspect.h"
+#include "store/index/schema.h"
+#include "store/upkeep/store.h"
+#include "store/upkeep/summary.h"
 
 struct tally {
 	int64_t expected, checked, faults, repaired;

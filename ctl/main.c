@@ -10,7 +10,7 @@
 #include "base/text.h"
 #include "log.h"
 #include "settings/settings.h"
-#include "store/store.h"
+#include "store/upkeep/store.h"
 
 static const char usage[] =
     "usage: larderctl [--config FILE] COMMAND\n"

@@ -10,7 +10,7 @@
 #include "log.h"
 #include "metrics.h"
 #include "settings/settings.h"
-#include "store/summary.h"
+#include "store/upkeep/summary.h"
 
 static void
 print_traffic(const char *name, struct traffic traffic)

@@ -6,7 +6,7 @@
 #define LARDER_ATTRIBUTES_H
 
 #include "request.h"
-#include "store/seal.h"
+#include "store/disk/seal.h"
 
 /* `names` are lower case, start with "x-artifact-", and end in NULL. False if they do not fit. */
 bool attributes_from_headers(

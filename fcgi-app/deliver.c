@@ -7,8 +7,8 @@
 #include "base/text.h"
 #include "range.h"
 #include "reply.h"
-#include "store/artifact.h"
-#include "store/tree.h"
+#include "store/objects/artifact.h"
+#include "store/disk/tree.h"
 
 /* The internal locations of deploy/nginx/larder-locations.conf. */
 #define ACCEL_FILE "/.larder/file/"

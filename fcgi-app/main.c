@@ -9,7 +9,7 @@
 #include "router.h"
 #include "server.h"
 #include "settings/settings.h"
-#include "store/store.h"
+#include "store/upkeep/store.h"
 #include "usage.h"
 
 static const char usage[] =

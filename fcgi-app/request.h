@@ -5,7 +5,7 @@
 #include "base/json.h"
 #include "conn.h"
 #include "metrics.h"
-#include "store/key.h"
+#include "store/disk/key.h"
 #include "url.h"
 
 #define REQUEST_JSON_MAX MiB

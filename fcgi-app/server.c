@@ -14,7 +14,7 @@
 #include "metrics.h"
 #include "program.h"
 #include "settings/settings.h"
-#include "store/store.h"
+#include "store/upkeep/store.h"
 
 /*
  * One thread serves hits from memory faster than two, which mostly wake each other. But a read that

@@ -4,8 +4,8 @@
 #include "reply.h"
 #include "server.h"
 #include "settings/settings.h"
-#include "store/multipart.h"
-#include "store/presence.h"
+#include "store/objects/multipart.h"
+#include "store/objects/presence.h"
 
 enum result
 upload_discard(struct request *req)

@@ -3,7 +3,7 @@
 #define LARDER_UPLOAD_H
 
 #include "request.h"
-#include "store/writer.h"
+#include "store/objects/writer.h"
 
 struct upload_options {
 	enum put_mode mode;

@@ -7,7 +7,7 @@
 #define LARDER_TOKENS_H
 
 #include "base/digest.h"
-#include "store/key.h"
+#include "store/disk/key.h"
 
 #define TOKEN_PREFIX "larder_"
 #define TOKEN_ID_LENGTH 12 /* of the hash: enough to name a token by */

@@ -3,7 +3,7 @@
 #define LARDER_LANES_H
 
 #include "job.h"
-#include "store/queue.h"
+#include "store/index/queue.h"
 
 /* Carries out one transfer and takes it off the queue. Sets `*bytes` to what it moved. */
 typedef enum result transfer_fn(const struct transfer *transfer, int64_t *bytes);

@@ -8,7 +8,7 @@
 #include "base/text.h"
 #include "log.h"
 #include "program.h"
-#include "store/store.h"
+#include "store/upkeep/store.h"
 
 static const char usage[] =
     "usage: larder-worker [--config FILE]\n"

@@ -3,7 +3,7 @@
 #define LARDER_VERDICT_H
 
 #include "base/json.h"
-#include "store/key.h"
+#include "store/disk/key.h"
 
 enum action { ACTION_READ, ACTION_WRITE, ACTION_COUNT };
 

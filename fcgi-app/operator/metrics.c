@@ -7,7 +7,7 @@
 #include <inttypes.h>
 
 #include "reply.h"
-#include "store/summary.h"
+#include "store/upkeep/summary.h"
 
 /* A family of samples: its header, and then the name that `sample` writes. */
 struct page {

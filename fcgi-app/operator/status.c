@@ -7,7 +7,7 @@
 #include "operator/plot.h"
 #include "reply.h"
 #include "settings/settings.h"
-#include "store/summary.h"
+#include "store/upkeep/summary.h"
 
 static const char head[] =
     "<!doctype html><html lang=en><meta charset=utf-8><title>Larder</title>"

@@ -2,7 +2,7 @@
 #include "operator/operator.h"
 
 #include "reply.h"
-#include "store/store.h"
+#include "store/upkeep/store.h"
 
 struct protocol operator_protocol = { "operator" };
 

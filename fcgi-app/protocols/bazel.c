@@ -3,7 +3,7 @@
 
 #include "base/text.h"
 #include "reapi/reapi.h"
-#include "store/artifact.h"
+#include "store/objects/artifact.h"
 
 struct protocol bazel_protocol = { "bazel" };
 

@@ -1,7 +1,7 @@
 /* `tuist cache clean`: empties a project, for every tool. */
 #include "protocols/protocols.h"
 
-#include "store/clean.h"
+#include "store/upkeep/clean.h"
 
 struct protocol clean_protocol = { "clean" };
 

@@ -1,7 +1,7 @@
 /* Tuist's key-value entries, which map an Xcode cache key to its outputs. */
 #include "protocols/protocols.h"
 
-#include "store/entry.h"
+#include "store/objects/entry.h"
 
 struct protocol keyvalue_protocol = { "keyvalue" };
 

@@ -2,9 +2,9 @@
 #include "protocols/protocols.h"
 
 #include "base/text.h"
-#include "store/artifact.h"
-#include "store/multipart.h"
-#include "store/presence.h"
+#include "store/objects/artifact.h"
+#include "store/objects/multipart.h"
+#include "store/objects/presence.h"
 
 struct protocol module_protocol = { "module" };
 

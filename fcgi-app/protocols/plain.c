@@ -5,7 +5,7 @@
 #include "protocols/protocols.h"
 
 #include "auth/auth.h"
-#include "store/artifact.h"
+#include "store/objects/artifact.h"
 
 struct protocol ccache_protocol = { "ccache" };
 struct protocol maven_protocol = { "maven" };

@@ -9,7 +9,7 @@
 #include <time.h>
 
 #include "base/text.h"
-#include "store/artifact.h"
+#include "store/objects/artifact.h"
 
 struct protocol sccache_protocol = { "sccache" };
 

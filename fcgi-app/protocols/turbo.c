@@ -4,7 +4,7 @@
 #include "attributes.h"
 #include "base/text.h"
 #include "settings/settings.h"
-#include "store/artifact.h"
+#include "store/objects/artifact.h"
 
 #define QUERY_HASHES_MAX 10000
 

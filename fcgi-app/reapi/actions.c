@@ -4,7 +4,7 @@
 #include "base/text.h"
 #include "reapi/directory.h"
 #include "reapi/reapi.h"
-#include "store/presence.h"
+#include "store/objects/presence.h"
 
 #define PROBES_AT_ONCE 512
 

@@ -5,7 +5,7 @@
 #include "reapi/blob.h"
 #include "reapi/reapi.h"
 #include "settings/settings.h"
-#include "store/presence.h"
+#include "store/objects/presence.h"
 
 #define BATCH_BLOBS_MAX 100000
 

@@ -3,8 +3,8 @@
 #include "base/file.h"
 #include "protocols/protocols.h"
 #include "settings/settings.h"
-#include "store/presence.h"
-#include "store/touch.h"
+#include "store/objects/presence.h"
+#include "store/index/touch.h"
 
 /* 16 MiB of history for each stream: twice what any level short of "ultra" uses. */
 #define ZSTD_WINDOW_LOG_MAX 24

@@ -3,8 +3,8 @@
 #define LARDER_BLOB_H
 
 #include "reapi/grpc.h"
-#include "store/artifact.h"
-#include "store/writer.h"
+#include "store/objects/artifact.h"
+#include "store/objects/writer.h"
 
 #include <zstd.h>
 

@@ -3,7 +3,7 @@
 #include "base/text.h"
 #include "reapi/blob.h"
 #include "reapi/reapi.h"
-#include "store/presence.h"
+#include "store/objects/presence.h"
 
 /* A cache is there to be quick. */
 #define ZSTD_LEVEL 1

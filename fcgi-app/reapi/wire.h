@@ -3,7 +3,7 @@
 #define LARDER_WIRE_H
 
 #include "base/digest.h"
-#include "store/key.h"
+#include "store/disk/key.h"
 
 #define FRAME_HEAD_SIZE 5
 #define RESOURCE_NAME_MAX 1024

@@ -1,7 +1,7 @@
 /* Removing what is left of cleaned projects. */
 #include "job.h"
 
-#include "store/clean.h"
+#include "store/upkeep/clean.h"
 
 static const int64_t interval = 10 * MINUTES;
 

@@ -7,10 +7,10 @@
 #include "log.h"
 #include "s3/s3.h"
 #include "settings/settings.h"
-#include "store/index.h"
-#include "store/multipart.h"
-#include "store/space.h"
-#include "store/touch.h"
+#include "store/index/index.h"
+#include "store/objects/multipart.h"
+#include "store/space/space.h"
+#include "store/index/touch.h"
 
 #define COMPLAIN_EVERY (10 * MINUTES)
 #define PAUSE_WHEN_STUCK SECONDS

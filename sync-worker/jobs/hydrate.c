@@ -5,11 +5,11 @@
 
 #include "log.h"
 #include "settings/settings.h"
-#include "store/artifact.h"
-#include "store/entry.h"
-#include "store/space.h"
-#include "store/tree.h"
-#include "store/writer.h"
+#include "store/objects/artifact.h"
+#include "store/objects/entry.h"
+#include "store/space/space.h"
+#include "store/disk/tree.h"
+#include "store/objects/writer.h"
 
 /* Wrong bytes this many times are in the object itself, and not an accident on the way. */
 #define MISMATCHES_MAX 2

@@ -6,8 +6,8 @@
 #include "base/text.h"
 #include "log.h"
 #include "settings/settings.h"
-#include "store/entry.h"
-#include "store/touch.h"
+#include "store/objects/entry.h"
+#include "store/index/touch.h"
 
 /* Of the budget: eviction starts early, so that the file stays within it while writes go on. */
 #define HIGH_PERCENT 90

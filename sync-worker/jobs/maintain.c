@@ -1,9 +1,9 @@
 /* Tidying the databases. */
 #include "job.h"
 
-#include "store/entry.h"
-#include "store/index.h"
-#include "store/touch.h"
+#include "store/objects/entry.h"
+#include "store/index/index.h"
+#include "store/index/touch.h"
 
 #define ROWS_PER_STEP 512
 

@@ -5,9 +5,9 @@
 
 #include "log.h"
 #include "settings/settings.h"
-#include "store/index.h"
-#include "store/multipart.h"
-#include "store/scan.h"
+#include "store/index/index.h"
+#include "store/objects/multipart.h"
+#include "store/upkeep/scan.h"
 
 static bool
 go_on(const struct scan *scan)

@@ -3,9 +3,9 @@
 
 #include "node.h"
 #include "settings/settings.h"
-#include "store/artifact.h"
-#include "store/entry.h"
-#include "store/space.h"
+#include "store/objects/artifact.h"
+#include "store/objects/entry.h"
+#include "store/space/space.h"
 
 /* Until a run leaves nothing postponed, the queue is watched rather than left for the interval. */
 static bool has_backlog;

@@ -1,7 +1,7 @@
 /* Keys, from a path on disk or in S3 and from a client's names: none leaves its project. */
 #include "fuzz.h"
 
-#include "store/key.h"
+#include "store/disk/key.h"
 
 static void
 check_key(const struct key *key, const struct project *project)

@@ -1,6 +1,6 @@
 #include "unit.h"
 
-#include "store/key.h"
+#include "store/disk/key.h"
 
 static const struct project app = { "acme/app" };
 static struct key key;

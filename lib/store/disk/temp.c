@@ -1,0 +1,236 @@
+#include "store/disk/temp.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <unistd.h>
+
+#include "base/digest.h"
+#include "base/file.h"
+#include "base/text.h"
+#include "log.h"
+#include "metrics.h"
+#include "node.h"
+#include "settings/settings.h"
+#include "store/space/space.h"
+#include "store/disk/tree.h"
+
+#define OWNERS_MAX 256
+#define BLOCK (4 * KiB)
+
+static metric *reserved_by; /* owner */
+
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+static _Atomic int self = -1;
+
+void
+temp_start(void)
+{
+	reserved_by = region_map("temp", OWNERS_MAX * sizeof(*reserved_by), 1, NULL);
+}
+
+static int
+lock_owner(int64_t owner)
+{
+	char name[32];
+
+	text_format(name, sizeof(name), "owner %" PRId64, owner);
+	return lock_take(name, LOCK_IF_FREE);
+}
+
+/* Names are OWNER.RANDOM.tmp; -1 for any other. */
+static int64_t
+owner_of(const char *name)
+{
+	int64_t owner, random;
+	const char *rest = text_scan_number(name, &owner);
+
+	if (rest == NULL || *rest != '.' ||
+	    !text_equal(text_scan_number(rest + 1, &random), ".tmp"))
+		return -1;
+	return owner < OWNERS_MAX ? owner : -1;
+}
+
+/* With that owner's lock held. */
+static int64_t
+clear_owner(int64_t owner)
+{
+	struct dir_listing listing;
+	int64_t removed = 0;
+
+	dir_open(&listing, tree_dir(), TREE_TEMP);
+	for (size_t i = 0; i < listing.count; i++)
+		if (owner_of(listing.names[i]) == owner)
+			removed += unlinkat(listing.fd, listing.names[i], 0) == 0;
+	dir_close(&listing);
+	reserved_by[owner] = 0;
+	return removed;
+}
+
+static bool
+become_owner(void)
+{
+	pthread_mutex_lock(&mutex);
+	for (int owner = 0; owner < OWNERS_MAX && self == -1; owner++) {
+		/* The lock is held until the process ends. */
+		if (lock_owner(owner) != -1) {
+			clear_owner(owner);
+			self = owner;
+		} else if (errno != EAGAIN && errno != EACCES) {
+			break;
+		}
+	}
+	pthread_mutex_unlock(&mutex);
+	return self != -1;
+}
+
+enum result
+temp_borrow(struct temp *temp, int fd)
+{
+	*temp = (struct temp){ .fd = fd };
+	return self != -1 || become_owner() ? R_DONE : tree_fault("claim a share of", TREE_TEMP);
+}
+
+static bool
+make_name(struct temp *temp, const char *link_to)
+{
+	if (link_to != NULL)
+		return linkat(tree_dir(), link_to, tree_dir(), temp->path, 0) == 0;
+	temp->fd = openat(tree_dir(), temp->path, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0640);
+	return temp->fd != -1;
+}
+
+enum result
+temp_link(struct temp *temp, int fd, const char *path)
+{
+	enum result result = temp_borrow(temp, fd);
+
+	if (result != R_DONE)
+		return result;
+	text_format(
+	    temp->path, sizeof(temp->path), TREE_TEMP "/%d.%" PRId64 ".tmp", self, random_id());
+	if (make_name(temp, path) ||
+	    (errno == ENOENT && dir_make(tree_dir(), TREE_TEMP, TREE_DIR_MODE) != -1 &&
+	        make_name(temp, path)))
+		return R_DONE;
+	temp->path[0] = '\0';
+	return tree_fault("create a file in", TREE_TEMP);
+}
+
+enum result
+temp_create(struct temp *temp)
+{
+	return temp_link(temp, -1, NULL);
+}
+
+static void
+set_reserved(struct temp *temp, int64_t size)
+{
+	if (size != temp->reserved)
+		metric_add(&reserved_by[self], size - temp->reserved);
+	temp->reserved = size;
+}
+
+void
+temp_take_over(struct temp *temp, int64_t size)
+{
+	set_reserved(temp, size);
+}
+
+enum result
+temp_reserve(struct temp *temp, int64_t size)
+{
+	int64_t before = temp->reserved;
+
+	if (size <= before)
+		return R_DONE;
+
+	/* Counted first, so that two uploads cannot both take the last of the room. */
+	set_reserved(temp, (size + BLOCK - 1) / BLOCK * BLOCK);
+	enum result result = space_make_room(temp->reserved - before);
+	if (result != R_DONE)
+		set_reserved(temp, before);
+	return result;
+}
+
+enum result
+temp_append(struct temp *temp, const void *data, size_t size)
+{
+	enum result result = temp_reserve(temp, temp->size + (int64_t)size);
+
+	if (result != R_DONE)
+		return result;
+	if (!file_write(temp->fd, data, size))
+		return tree_fault("write", temp->path);
+	temp->size += (int64_t)size;
+	return R_DONE;
+}
+
+enum result
+temp_close(struct temp *temp)
+{
+	int fd = temp->fd;
+
+	temp->fd = -1;
+	return close(fd) == 0 ? R_DONE : tree_fault("close", temp->path);
+}
+
+int
+temp_move(struct temp *temp, const char *to)
+{
+	int made = tree_move(temp->path, to);
+
+	if (made != -1)
+		temp->path[0] = '\0';
+	return made;
+}
+
+void
+temp_free(struct temp *temp)
+{
+	if (temp->path[0] != '\0' && unlinkat(tree_dir(), temp->path, 0) == -1 && errno != ENOENT)
+		tree_fault("remove", temp->path);
+	file_close(temp->fd);
+	set_reserved(temp, 0);
+	*temp = (struct temp){ .fd = -1 };
+}
+
+int64_t
+temp_bytes(void)
+{
+	int64_t total = 0;
+
+	for (size_t owner = 0; owner < OWNERS_MAX; owner++)
+		total += atomic_load_explicit(&reserved_by[owner], memory_order_relaxed);
+	return total;
+}
+
+int64_t
+temp_sweep(void)
+{
+	int64_t removed = 0, old_ns = (clock_wall() - settings.orphan_safety_window) * 1000000;
+	bool has_files[OWNERS_MAX] = { false };
+	struct dir_listing listing;
+	struct stat file;
+
+	dir_open(&listing, tree_dir(), TREE_TEMP);
+	for (size_t i = 0; i < listing.count; i++) {
+		const char *name = listing.names[i];
+
+		if (owner_of(name) != -1)
+			has_files[owner_of(name)] = true;
+		else if (fstatat(listing.fd, name, &file, AT_SYMLINK_NOFOLLOW) == 0 &&
+		    file_mtime_ns(&file) < old_ns)
+			removed += dir_remove(listing.fd, name);
+	}
+	dir_close(&listing);
+
+	for (int owner = 0; owner < OWNERS_MAX; owner++) {
+		int lock = has_files[owner] || reserved_by[owner] != 0 ? lock_owner(owner) : -1;
+
+		if (lock != -1)
+			removed += clear_owner(owner);
+		lock_release(lock);
+	}
+	return removed;
+}

@@ -1,0 +1,59 @@
+/* The tree under STORAGE_DIR. Paths are relative to it. */
+#ifndef LARDER_TREE_H
+#define LARDER_TREE_H
+
+#include "result.h"
+#include "store/disk/key.h"
+
+#include <sys/stat.h>
+
+/* The store's own corner, on the same file system so that a rename can publish. */
+#define TREE_OWN ".larder"
+#define TREE_TEMP TREE_OWN "/tmp"
+#define TREE_PARTS TREE_OWN "/parts"
+#define TREE_TRASH TREE_OWN "/trash"
+
+#define TREE_DIR_MODE 0750
+
+/* Creates STORAGE_DIR as needed and opens it, or exits. */
+void tree_open(void);
+int tree_dir(void);
+
+/* STORAGE_DIR as an absolute path. */
+const char *tree_path(void);
+
+/* Can it be written to? If another folder has taken its place, that one is opened. */
+bool tree_check(void);
+
+/* Logs "cannot VERB PATH" with errno's cause, and says what that means for the store. */
+enum result tree_fault(const char *verb, const char *path);
+
+/* Opens an artifact's file; R_MISSING also for a symlink or anything else that is no file. */
+enum result tree_open_file(const struct key *key, int *fd, struct stat *file);
+bool tree_has_file(const struct key *key, struct stat *file);
+
+/*
+ * With the write lock held: renames `from` to `to`, making folders as needed. Returns how many it
+ * made, or -1.
+ */
+int tree_move(const char *from, const char *to);
+
+/* Syncs the folder that holds `path`, and the `made` folders above that. */
+bool tree_sync_parents(const char *path, int made);
+
+/* With the write lock held: removes the folders above `path` that are empty. */
+void tree_prune(const char *path);
+
+/*
+ * Visits, in a fixed order and following no symlink, each artifact and each empty shard (for which
+ * `key` is NULL) that comes after the path `after`. Stops with R_CUT when `visit` returns false.
+ * What cannot be read is passed over, and makes the result a fault.
+ */
+typedef bool tree_visitor(void *arg, const char *path, const struct key *key);
+
+enum result tree_walk(const char *after, tree_visitor *visit, void *arg);
+
+/* The same, for a visitor that must know of such a fault at once: it is put in `*fault`. */
+enum result tree_walk_wary(const char *after, tree_visitor *visit, void *arg, enum result *fault);
+
+#endif

@@ -1,0 +1,19 @@
+/*
+ * The files that have been hashed lately and found sound, so that a fleet fetching the same
+ * artifact pays for one hash. A file is forgotten when anything changes it, since its change time
+ * cannot be put back, and after some minutes in any case, since a failing disk changes no time.
+ */
+#ifndef LARDER_VERIFIED_H
+#define LARDER_VERIFIED_H
+
+#include "store/disk/key.h"
+
+#include <sys/stat.h>
+
+void verified_start(void);
+
+/* `file` is as it was before it was read. */
+bool verified_has(const struct key *key, const struct stat *file);
+void verified_add(const struct key *key, const struct stat *file);
+
+#endif

@@ -1,0 +1,449 @@
+#include "store/index/db.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/text.h"
+#include "base/thread.h"
+#include "log.h"
+#include "metrics.h"
+#include "node.h"
+#include "settings/settings.h"
+#include "store/index/schema.h"
+
+#define LOCK_TIMEOUT (5 * SECONDS)
+#define OPTIONAL_TIMEOUT 50
+#define CHECKPOINT_TIMEOUT 200
+#define IDLE_READERS_MAX 4
+#define STATEMENTS_MAX 96
+#define PAGE_SIZE 4096
+#define LOG_SIZE (4 * MiB)
+
+struct db {
+	enum db_name name;
+	sqlite3 *connection; /* NULL until needed, and after a fault */
+	int64_t epoch;
+	struct {
+		const char *sql;
+		sqlite3_stmt *statement;
+	} cache[STATEMENTS_MAX];
+	size_t cached;
+	bool syncs;
+
+	enum db_mode mode;
+	int64_t deadline;
+	enum result result;
+	int code; /* SQLite's, if it was SQLite that failed */
+};
+
+/* Many threads share few connections: a page cache each would be most of a process's memory. */
+static struct pool {
+	pthread_mutex_t mutex;
+	pthread_cond_t writer_free;
+	struct db writer;
+	bool is_writing;
+	struct db *readers[IDLE_READERS_MAX];
+	size_t idle_readers;
+} pools[DB_COUNT] = {
+	{ PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, { DB_METADATA } },
+	{ PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, { DB_KEY_VALUE } },
+};
+
+const char *
+db_label(enum db_name name)
+{
+	return name == DB_METADATA ? "metadata" : "key_value";
+}
+
+bool
+db_ok(const struct db *db)
+{
+	return db->result == R_DONE;
+}
+
+void
+db_fail(struct db *db, enum result result)
+{
+	if (db_ok(db))
+		db->result = result;
+}
+
+static void
+report(struct db *db, int code)
+{
+	int cause = db->connection != NULL ? sqlite3_system_errno(db->connection) : 0;
+	bool is_io = code == SQLITE_IOERR || code == SQLITE_CANTOPEN;
+
+	db->code = code;
+	db_fail(db,
+	    code == SQLITE_BUSY || code == SQLITE_PROTOCOL          ? R_BUSY
+	        : code == SQLITE_FULL || (is_io && cause == ENOSPC) ? R_FULL
+	                                                            : R_FAILED);
+	if (code == SQLITE_BUSY && db->mode == DB_OPTIONAL)
+		return;
+	log_error("%s.db: %s%s%s", db_label(db->name),
+	    code == SQLITE_BUSY ? sqlite3_errstr(code) : sqlite3_errmsg(db->connection),
+	    is_io ? ": " : "", is_io ? strerror(cause) : "");
+	metrics_count(COUNT_ERROR_DATABASE);
+}
+
+/* SQLite's own handler soon sleeps for so long that a busy neighbour always gets there first. */
+static int
+wait_for_lock(void *arg, int tries)
+{
+	if (clock_steady() >= ((struct db *)arg)->deadline)
+		return 0;
+	thread_will_wait();
+	usleep(tries < 100 ? 200 : 1000);
+	return 1;
+}
+
+/*
+ * A checkpoint that waits for nobody never gets to restart the log while reads overlap, so a log
+ * that keeps growing gets one that waits a little.
+ */
+static int
+bound_log(void *arg, sqlite3 *connection, const char *schema, int pages)
+{
+	struct db *db = arg;
+	int64_t limit = db->name == DB_KEY_VALUE
+	    ? min64(LOG_SIZE, settings.key_value_max_db_size / 4)
+	    : LOG_SIZE;
+
+	db->deadline = clock_steady() + CHECKPOINT_TIMEOUT;
+	if (pages >= limit / PAGE_SIZE)
+		sqlite3_wal_checkpoint_v2(connection, schema,
+		    pages >= 2 * limit / PAGE_SIZE ? SQLITE_CHECKPOINT_RESTART
+		                                   : SQLITE_CHECKPOINT_PASSIVE,
+		    NULL, NULL);
+	return SQLITE_OK;
+}
+
+static void
+disconnect(struct db *db)
+{
+	if (db->connection == NULL)
+		return;
+	while (db->cached > 0)
+		sqlite3_finalize(db->cache[--db->cached].statement);
+	schema_disconnect(db->name, db->connection, db->epoch);
+	db->connection = NULL;
+}
+
+static void
+notice_move(struct db *db)
+{
+	int has_moved = 0;
+
+	if (db->connection != NULL)
+		sqlite3_file_control(db->connection, "main", SQLITE_FCNTL_HAS_MOVED, &has_moved);
+	if (has_moved) {
+		log_warning("%s.db was removed or replaced; opening it anew", db_label(db->name));
+		schema_give_up(db->name, db->epoch, false);
+	}
+}
+
+static void
+prepare_for_use(struct db *db, enum db_mode mode, int64_t deadline)
+{
+	db->mode = mode;
+	db->deadline = deadline;
+	db->result = R_DONE;
+	db->code = SQLITE_OK;
+	if (db->epoch != schema_epoch(db->name))
+		disconnect(db);
+	if (db->connection != NULL)
+		return;
+
+	if ((db->connection = schema_connect(db->name, &db->epoch)) == NULL) {
+		metrics_count(COUNT_ERROR_DATABASE);
+		db_fail(db, R_FAILED);
+		return;
+	}
+	sqlite3_exec(db->connection, "PRAGMA synchronous = FULL", NULL, NULL, NULL);
+	db->syncs = true;
+	sqlite3_busy_handler(db->connection, wait_for_lock, db);
+	sqlite3_wal_hook(db->connection, bound_log, db);
+}
+
+static struct db *
+new_db(enum db_name name)
+{
+	struct db *db = xcalloc(1, sizeof(*db));
+
+	db->name = name;
+	return db;
+}
+
+static struct db *
+take_reader(enum db_name name)
+{
+	struct pool *pool = &pools[name];
+
+	pthread_mutex_lock(&pool->mutex);
+	struct db *db = pool->idle_readers > 0 ? pool->readers[--pool->idle_readers] : NULL;
+	pthread_mutex_unlock(&pool->mutex);
+	return db != NULL ? db : new_db(name);
+}
+
+struct db *
+db_read(enum db_name name)
+{
+	struct db *db = take_reader(name);
+
+	prepare_for_use(db, DB_LAZY, clock_steady() + LOCK_TIMEOUT);
+	db_run(db, "BEGIN");
+	return db;
+}
+
+struct db *
+db_write(enum db_name name, enum db_mode mode)
+{
+	struct pool *pool = &pools[name];
+	struct db *db = &pool->writer;
+	int64_t deadline = clock_steady() + (mode == DB_OPTIONAL ? OPTIONAL_TIMEOUT : LOCK_TIMEOUT);
+
+	thread_will_wait();
+	pthread_mutex_lock(&pool->mutex);
+	while (pool->is_writing && clock_steady() < deadline)
+		thread_wait(&pool->writer_free, &pool->mutex, deadline - clock_steady());
+	bool is_mine = !pool->is_writing;
+	pool->is_writing = true;
+	pthread_mutex_unlock(&pool->mutex);
+
+	if (!is_mine) {
+		db = new_db(name);
+		db->mode = mode;
+		report(db, SQLITE_BUSY);
+		return db;
+	}
+
+	notice_move(db);
+	prepare_for_use(db, mode, deadline);
+	if (db_ok(db) && db->syncs != (mode == DB_DURABLE)) {
+		db->syncs = mode == DB_DURABLE;
+		if (sqlite3_exec(db->connection,
+		        db->syncs ? "PRAGMA synchronous = FULL" : "PRAGMA synchronous = NORMAL",
+		        NULL, NULL, NULL) != SQLITE_OK)
+			report(db, sqlite3_errcode(db->connection));
+	}
+	db_run(db, "BEGIN IMMEDIATE");
+	return db;
+}
+
+static void
+give_back(struct db *db)
+{
+	struct pool *pool = &pools[db->name];
+	bool is_kept = true;
+
+	pthread_mutex_lock(&pool->mutex);
+	if (db == &pool->writer) {
+		pool->is_writing = false;
+		pthread_cond_signal(&pool->writer_free);
+	} else if ((is_kept = db->connection != NULL && pool->idle_readers < IDLE_READERS_MAX)) {
+		pool->readers[pool->idle_readers++] = db;
+	}
+	pthread_mutex_unlock(&pool->mutex);
+	if (!is_kept) {
+		disconnect(db);
+		free(db);
+	}
+}
+
+enum result
+db_end(struct db *db)
+{
+	for (size_t i = 0; i < db->cached; i++)
+		if (sqlite3_stmt_busy(db->cache[i].statement))
+			sqlite3_reset(db->cache[i].statement);
+	db_run(db, "COMMIT");
+	if (db->connection != NULL && !sqlite3_get_autocommit(db->connection))
+		sqlite3_exec(db->connection, "ROLLBACK", NULL, NULL, NULL);
+
+	/* What went into a file that was set aside meanwhile must not be acknowledged. */
+	if (db == &pools[db->name].writer && db->epoch != schema_epoch(db->name))
+		db_fail(db, R_BUSY);
+	if (db->code == SQLITE_CORRUPT || db->code == SQLITE_NOTADB)
+		schema_give_up(db->name, db->epoch, true);
+	if (db->code != SQLITE_OK && db->result == R_FAILED)
+		disconnect(db);
+
+	enum result result = db->result;
+	give_back(db);
+	return result;
+}
+
+static sqlite3_stmt *
+statement_for(struct db *db, const char *sql)
+{
+	sqlite3_stmt *statement = NULL;
+
+	for (size_t i = 0; i < db->cached; i++) {
+		if (db->cache[i].sql == sql) {
+			sqlite3_reset(db->cache[i].statement);
+			return db->cache[i].statement;
+		}
+	}
+
+	int code = sqlite3_prepare_v2(db->connection, sql, -1, &statement, NULL);
+	if (code != SQLITE_OK) {
+		report(db, code);
+		return NULL;
+	}
+	assert(db->cached < STATEMENTS_MAX);
+	db->cache[db->cached].sql = sql;
+	db->cache[db->cached++].statement = statement;
+	return statement;
+}
+
+sqlite3_stmt *
+db_bind(struct db *db, const char *sql, const struct db_value *values)
+{
+	sqlite3_stmt *statement = db_ok(db) ? statement_for(db, sql) : NULL;
+
+	for (int i = 1; db_ok(db) && values[i].type != 0; i++) {
+		const struct db_value *value = &values[i];
+		int code = value->type == SQLITE_INTEGER
+		    ? sqlite3_bind_int64(statement, i, value->number)
+		    : value->type == SQLITE_TEXT
+		    ? sqlite3_bind_text(statement, i, value->data, -1, SQLITE_STATIC)
+		    : sqlite3_bind_blob(
+		          statement, i, value->data, (int)value->number, SQLITE_STATIC);
+
+		if (code != SQLITE_OK)
+			report(db, code);
+	}
+	return statement;
+}
+
+bool
+db_row(struct db *db, sqlite3_stmt *statement)
+{
+	int code = db_ok(db) ? sqlite3_step(statement) : SQLITE_DONE;
+
+	if (code != SQLITE_ROW && code != SQLITE_DONE)
+		report(db, code);
+	return code == SQLITE_ROW;
+}
+
+int64_t
+db_changes(struct db *db, sqlite3_stmt *statement)
+{
+	while (db_row(db, statement))
+		continue;
+	return db_ok(db) ? sqlite3_changes(db->connection) : 0;
+}
+
+int64_t
+db_first(struct db *db, sqlite3_stmt *statement)
+{
+	int64_t number = db_row(db, statement) ? sqlite3_column_int64(statement, 0) : 0;
+
+	sqlite3_reset(statement);
+	return number;
+}
+
+const char *
+db_text(sqlite3_stmt *statement, int column)
+{
+	const unsigned char *text = sqlite3_column_text(statement, column);
+
+	return text != NULL ? (const char *)text : "";
+}
+
+void
+db_give_way(void)
+{
+	clock_sleep(2);
+}
+
+enum result
+db_check(enum db_name name)
+{
+	struct db *db = take_reader(name);
+
+	notice_move(db);
+	prepare_for_use(db, DB_LAZY, clock_steady() + LOCK_TIMEOUT);
+	db_run(db, "BEGIN");
+	if (db_ok(db))
+		sqlite3_db_release_memory(db->connection);
+	db_number(db, "SELECT count(*) FROM sqlite_master");
+	return db_end(db);
+}
+
+enum result
+db_vacuum(enum db_name name)
+{
+	enum result result = R_DONE;
+
+	for (bool has_more = true; has_more && result == R_DONE; db_give_way()) {
+		struct db *db = db_write(name, DB_LAZY);
+		int64_t before = db_number(db, "PRAGMA freelist_count");
+
+		db_run(db, "PRAGMA incremental_vacuum(256)");
+		int64_t after = db_number(db, "PRAGMA freelist_count");
+		has_more = after > 0 && after < before;
+		result = db_end(db);
+	}
+	return result;
+}
+
+void
+db_checkpoint(enum db_name name)
+{
+	struct db *db = take_reader(name);
+
+	prepare_for_use(db, DB_OPTIONAL, clock_steady() + CHECKPOINT_TIMEOUT);
+	if (db_ok(db))
+		sqlite3_wal_checkpoint_v2(
+		    db->connection, NULL, SQLITE_CHECKPOINT_TRUNCATE, NULL, NULL);
+	give_back(db);
+}
+
+int64_t
+db_file_size(enum db_name name)
+{
+	int64_t size = 0;
+	struct stat file;
+	char path[64];
+
+	for (int is_log = 0; is_log <= 1; is_log++) {
+		text_format(path, sizeof(path), "%s.db%s", db_label(name), is_log ? "-wal" : "");
+		if (fstatat(node_dir(), path, &file, 0) == 0)
+			size += file.st_size;
+	}
+	return size;
+}
+
+void
+db_start(void)
+{
+	/* Counting its allocations would cost SQLite a process-wide mutex for each. */
+	sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
+	schema_start();
+	for (enum db_name name = 0; name < DB_COUNT; name++)
+		/* A first try that finds it corrupt sets it aside. */
+		for (int try = 1; db_check(name) != R_DONE; try++)
+			if (try == 2)
+				log_fatal("cannot use the databases in %s", settings.data_dir);
+}
+
+void
+db_stop(void)
+{
+	for (struct pool *pool = pools; pool < pools + DB_COUNT; pool++) {
+		pthread_mutex_lock(&pool->mutex);
+		if (!pool->is_writing)
+			disconnect(&pool->writer);
+		while (pool->idle_readers > 0) {
+			disconnect(pool->readers[--pool->idle_readers]);
+			free(pool->readers[pool->idle_readers]);
+		}
+		pthread_mutex_unlock(&pool->mutex);
+	}
+}

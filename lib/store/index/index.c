@@ -1,0 +1,259 @@
+#include "store/index/index.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/file.h"
+#include "base/text.h"
+#include "s3/s3.h"
+#include "settings/settings.h"
+#include "store/index/queue.h"
+#include "store/disk/tree.h"
+
+#define STEP 256
+
+/* A bucket of the same name on another server is another bucket. */
+#define BUCKETS                                                         \
+	TEXT(settings.s3_bucket), TEXT(settings.s3_xcode_cache_bucket), \
+	    TEXT(s3_is_configured() ? settings.s3_endpoint ?: settings.s3_host : NULL)
+
+/* A row as it is written. */
+struct row {
+	const struct seal *seal;
+	int64_t disk_bytes, accessed_at;
+	bool on_disk, in_s3;
+};
+
+void
+index_find(struct db *db, const struct key *key, struct index_entry *entry)
+{
+	struct project project = key_project(key);
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT p.generation, p.generation > p.swept_generation, a.id IS NOT NULL, a.on_disk,"
+	    " a.in_s3, a.confirmed_at, a.size, a.written_ns, a.sha256, a.is_declared, a.attributes,"
+	    " (SELECT direction = ?4 AND NOT is_adopted FROM transfers WHERE id = ?2)"
+	    " FROM projects p LEFT JOIN cache_artifacts a"
+	    " ON a.id = ?2 AND a.key = ?3 AND a.generation = p.generation WHERE p.name = ?1",
+	    TEXT(project.name), INT(key->id), TEXT(key->path), INT(PUSH));
+	struct seal *seal = &entry->seal;
+
+	*entry = (struct index_entry){ 0 };
+	if (!db_row(db, row))
+		return;
+	entry->generation = sqlite3_column_int64(row, 0);
+	entry->is_cleaning = sqlite3_column_int(row, 1);
+	entry->has_row = sqlite3_column_int(row, 2);
+	entry->on_disk = sqlite3_column_int(row, 3);
+	entry->in_s3 = sqlite3_column_int(row, 4);
+	entry->confirmed_at = sqlite3_column_int64(row, 5);
+	seal->size = sqlite3_column_int64(row, 6);
+	seal->written_ns = sqlite3_column_int64(row, 7);
+	seal->has_sum = sqlite3_column_bytes(row, 8) == SHA256_SIZE;
+	if (seal->has_sum)
+		memcpy(seal->sum.bytes, sqlite3_column_blob(row, 8), SHA256_SIZE);
+	seal->is_declared = sqlite3_column_int(row, 9);
+	text_copy(seal->attributes, sizeof(seal->attributes), db_text(row, 10));
+	entry->is_pushing = sqlite3_column_int(row, 11);
+	sqlite3_reset(row);
+}
+
+enum result
+index_look_up(const struct key *key, struct index_entry *entry)
+{
+	struct db *db = db_read(DB_METADATA);
+
+	index_find(db, key, entry);
+	return db_end(db);
+}
+
+static void
+write_row(struct db *db, const struct key *key, struct row row)
+{
+	struct project project = key_project(key);
+	const struct seal *seal = row.seal;
+
+	db_run(db, "INSERT OR IGNORE INTO projects (name) VALUES (?1)", TEXT(project.name));
+	db_run(db, "DELETE FROM cache_artifacts WHERE id = ?1", INT(key->id));
+	db_run(db,
+	    "INSERT INTO cache_artifacts (id, key, project_id, generation, size, written_ns, sha256,"
+	    " is_declared, attributes, disk_bytes, on_disk, in_s3, confirmed_at, accessed_at)"
+	    " SELECT ?2, ?3, id, generation, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11 * ?12, ?12"
+	    " FROM projects WHERE name = ?1",
+	    TEXT(project.name), INT(key->id), TEXT(key->path), INT(seal->size),
+	    INT(seal->written_ns), BLOB(seal->has_sum ? seal->sum.bytes : NULL, SHA256_SIZE),
+	    INT(seal->is_declared), TEXT(seal->attributes), INT(row.disk_bytes), INT(row.on_disk),
+	    INT(row.in_s3), INT(row.accessed_at));
+}
+
+void
+index_add(struct db *db, const struct key *key, const struct seal *seal, int64_t disk_bytes,
+    enum index_origin origin)
+{
+	int64_t used_at = origin == FROM_DISK ? seal->written_ns / 1000000 : clock_wall();
+
+	write_row(db, key, (struct row){ seal, disk_bytes, used_at, true, origin == FROM_S3 });
+	if (origin != FROM_S3 && s3_is_configured())
+		queue_push(db, key, origin == FROM_DISK);
+}
+
+enum result
+index_adopt(struct db *db, const struct key *key, enum index_origin origin)
+{
+	struct stat file;
+	struct seal seal;
+	int fd;
+
+	enum result result = tree_open_file(key, &fd, &file);
+	if (result == R_DONE) {
+		seal_read(&seal, fd, &file);
+		index_add(db, key, &seal, file_disk_bytes(&file), origin);
+	}
+	file_close(fd);
+	return result;
+}
+
+void
+index_drop_file(struct db *db, const struct key *key)
+{
+	db_run(db,
+	    "UPDATE cache_artifacts SET on_disk = 0, disk_bytes = 0, accessed_at = ?3"
+	    " WHERE id = ?1 AND key = ?2 AND on_disk",
+	    INT(key->id), TEXT(key->path), INT(clock_wall()));
+}
+
+void
+index_outdate(struct db *db, const struct key *key)
+{
+	struct seal nothing = { .written_ns = clock_wall_ns() };
+
+	write_row(db, key, (struct row){ &nothing, .accessed_at = clock_wall() });
+	if (s3_is_configured())
+		queue_push(db, key, false);
+}
+
+void
+index_pushed(struct db *db, const struct key *key, const struct seal *seal)
+{
+	db_run(db,
+	    "UPDATE cache_artifacts SET in_s3 = 1, confirmed_at = ?3, sha256 = coalesce(sha256, ?4)"
+	    " WHERE id = ?1 AND key = ?2",
+	    INT(key->id), TEXT(key->path), INT(clock_wall()), BLOB(seal->sum.bytes, SHA256_SIZE));
+}
+
+void
+index_note_remote(
+    struct db *db, const struct key *key, const struct index_entry *before, int64_t size)
+{
+	struct index_entry now;
+
+	index_find(db, key, &now);
+	if (now.on_disk || now.is_pushing || now.generation != before->generation ||
+	    now.seal.written_ns != before->seal.written_ns ||
+	    now.confirmed_at != before->confirmed_at)
+		return;
+	now.seal.size = max64(size, 0);
+	write_row(
+	    db, key, (struct row){ &now.seal, .accessed_at = clock_wall(), .in_s3 = size >= 0 });
+}
+
+size_t
+index_next_files(struct db *db, int64_t *after, struct key *keys, size_t room)
+{
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT a.id, a.key FROM cache_artifacts a CROSS JOIN projects p"
+	    " ON p.id = a.project_id AND p.generation = a.generation"
+	    " WHERE a.id > ?1 AND a.on_disk + 0 ORDER BY a.id",
+	    INT(*after));
+	size_t count = 0;
+
+	while (count < room && db_row(db, row)) {
+		*after = sqlite3_column_int64(row, 0);
+		count += key_parse(&keys[count], db_text(row, 1));
+	}
+	sqlite3_reset(row);
+	return count;
+}
+
+size_t
+index_next_forgettable(struct db *db, int64_t *after, int64_t *ids, size_t room)
+{
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT id, NOT on_disk AND accessed_at < ?2 FROM cache_artifacts WHERE id > ?1 ORDER BY id",
+	    INT(*after), INT(clock_wall() - INDEX_MEMORY));
+	size_t count = 0;
+
+	/* A long read would keep the log from being restarted. */
+	for (size_t seen = 0; count < room && seen < 100 * room && *after != INT64_MAX; seen++) {
+		ids[count] = *after = db_row(db, row) ? sqlite3_column_int64(row, 0) : INT64_MAX;
+		count += *after != INT64_MAX && sqlite3_column_int(row, 1);
+	}
+	return count;
+}
+
+bool
+index_forget(struct db *db, int64_t id)
+{
+	return db_run(db,
+	           "DELETE FROM cache_artifacts WHERE id = ?1 AND NOT on_disk AND accessed_at < ?2"
+	           " AND NOT EXISTS (SELECT 1 FROM transfers WHERE id = ?1)"
+	           " AND (SELECT generation = swept_generation FROM projects WHERE id = project_id)",
+	           INT(id), INT(clock_wall() - INDEX_MEMORY)) > 0;
+}
+
+bool
+index_has_adopted(struct db *db)
+{
+	return db_number(db, "SELECT 1 FROM facts WHERE name = 'adopted'");
+}
+
+void
+index_set_adopted(struct db *db)
+{
+	db_run(db, "INSERT OR IGNORE INTO facts VALUES ('adopted', 'yes')");
+}
+
+bool
+index_fits_buckets(struct db *db)
+{
+	return db_number(
+	    db, "SELECT value = json_array(?1, ?2, ?3) FROM facts WHERE name = 'buckets'", BUCKETS);
+}
+
+/* One step of index_follow_buckets; false after the last. */
+static bool
+requeue_some(struct db *db, int64_t *after, struct key keys[STEP])
+{
+	int64_t from = *after;
+	size_t count = index_next_files(db, after, keys, STEP);
+
+	db_run(db, "UPDATE cache_artifacts SET in_s3 = 0 WHERE id > ?1 AND id <= ?2 AND in_s3",
+	    INT(from), INT(count == STEP ? *after : INT64_MAX));
+	for (size_t i = 0; i < count && s3_is_configured(); i++)
+		queue_push(db, &keys[i], true);
+	return count == STEP;
+}
+
+enum result
+index_follow_buckets(void)
+{
+	struct db *db = db_read(DB_METADATA);
+	bool has_more = !index_fits_buckets(db);
+	enum result result = db_end(db);
+	struct key *keys = has_more ? xmalloc(STEP * sizeof(*keys)) : NULL;
+
+	for (int64_t after = 0; has_more && result == R_DONE; db_give_way()) {
+		db = db_write(DB_METADATA, DB_LAZY);
+		if (index_fits_buckets(db)) {
+			result = db_end(db); /* another job was at it too, and is through */
+			break;
+		}
+		db_run(db, "DELETE FROM facts WHERE name = 'buckets'");
+		has_more = requeue_some(db, &after, keys);
+		if (!has_more)
+			db_run(db, "INSERT INTO facts VALUES ('buckets', json_array(?1, ?2, ?3))",
+			    BUCKETS);
+		result = db_end(db);
+	}
+	free(keys);
+	return result;
+}

@@ -1,0 +1,201 @@
+#include "store/index/queue.h"
+
+#include <string.h>
+
+#include "base/digest.h"
+#include "base/text.h"
+#include "node.h"
+
+#define FIRST_DELAY SECONDS
+
+/* Paths, each with its NUL. A wish that finds no room is dropped: the next miss makes it again. */
+static struct wishes {
+	pthread_mutex_t mutex;
+	_Atomic size_t size;
+	char paths[256 * KiB];
+} * wishes;
+
+static void
+reset(void *region)
+{
+	region_mutex_init(&((struct wishes *)region)->mutex);
+}
+
+void
+queue_start(void)
+{
+	wishes = region_map("wishes", sizeof(*wishes), 1, reset);
+}
+
+void
+queue_push(struct db *db, const struct key *key, bool is_adopted)
+{
+	db_run(db,
+	    "INSERT INTO transfers (id, key, direction, is_adopted, ticket, queued_at, due_at)"
+	    " VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6) ON CONFLICT DO UPDATE SET key = ?2, direction = ?3,"
+	    " is_adopted = ?4 AND (is_adopted OR direction != ?3), ticket = ?5, attempts = 0, due_at = ?6",
+	    INT(key->id), TEXT(key->path), INT(PUSH), INT(is_adopted), INT(random_id()),
+	    INT(clock_wall()));
+}
+
+void
+queue_wish(const struct key *key)
+{
+	size_t size = strlen(key->path) + 1;
+
+	region_lock(&wishes->mutex);
+	if (wishes->size + size <= sizeof(wishes->paths)) {
+		memcpy(wishes->paths + wishes->size, key->path, size);
+		wishes->size += size;
+	}
+	region_unlock(&wishes->mutex);
+}
+
+enum result
+queue_grant_wishes(enum db_mode mode)
+{
+	struct buf paths = { 0 };
+	struct key key;
+
+	/* Another process may have taken them and not committed yet; the lock waits for that. */
+	if (wishes->size == 0 && mode == DB_OPTIONAL)
+		return R_DONE;
+
+	struct db *db = db_write(DB_METADATA, mode);
+	if (db_ok(db)) {
+		region_lock(&wishes->mutex);
+		buf_add(&paths, wishes->paths, wishes->size);
+		wishes->size = 0;
+		region_unlock(&wishes->mutex);
+	}
+	for (size_t at = 0; at < paths.size; at += strlen(paths.data + at) + 1)
+		if (key_parse(&key, paths.data + at))
+			db_run(db,
+			    "INSERT OR IGNORE INTO transfers (id, key, direction, is_adopted, ticket, queued_at, due_at)"
+			    " VALUES (?1, ?2, ?3, 0, ?4, ?5, ?5)",
+			    INT(key.id), TEXT(key.path), INT(PULL), INT(random_id()),
+			    INT(clock_wall()));
+	buf_free(&paths);
+	return db_end(db);
+}
+
+static bool
+is_among(int64_t id, const int64_t *ids, size_t count)
+{
+	while (count > 0 && ids[count - 1] != id)
+		count--;
+	return count > 0;
+}
+
+enum result
+queue_next(
+    struct transfer *transfer, enum direction direction, const int64_t *busy, size_t busy_count)
+{
+	struct db *db = db_read(DB_METADATA);
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT id, key, ticket, attempts, is_adopted, upload_id FROM transfers"
+	    " WHERE direction = ?1 AND due_at <= ?2 ORDER BY due_at",
+	    INT(direction), INT(clock_wall()));
+	bool found = false;
+
+	while (!found && db_row(db, row))
+		found = !is_among(sqlite3_column_int64(row, 0), busy, busy_count) &&
+		    key_parse(&transfer->key, db_text(row, 1));
+	if (found) {
+		transfer->ticket = sqlite3_column_int64(row, 2);
+		transfer->attempts = sqlite3_column_int64(row, 3);
+		transfer->is_adopted = sqlite3_column_int(row, 4);
+		text_copy(transfer->upload_id, sizeof(transfer->upload_id), db_text(row, 5));
+	}
+
+	enum result result = db_end(db);
+	return result == R_DONE && !found ? R_MISSING : result;
+}
+
+bool
+queue_finish(struct db *db, const struct key *key, int64_t ticket)
+{
+	return db_run(db, "DELETE FROM transfers WHERE id = ?1 AND ticket = ?2", INT(key->id),
+	           INT(ticket)) > 0;
+}
+
+enum result
+queue_postpone(const struct transfer *transfer)
+{
+	int64_t longest = min64(2 * FIRST_DELAY << min64(transfer->attempts, 20), QUEUE_DELAY_MAX);
+	int64_t delay = longest / 2 + random_id() % (longest / 2);
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+
+	db_run(db,
+	    "UPDATE transfers SET attempts = attempts + 1, due_at = ?3 WHERE id = ?1 AND ticket = ?2",
+	    INT(transfer->key.id), INT(transfer->ticket), INT(clock_wall() + delay));
+	return db_end(db);
+}
+
+static bool
+has_due_after(enum direction direction, int64_t time)
+{
+	struct db *db = db_read(DB_METADATA);
+	bool found = db_number(db, "SELECT 1 FROM transfers WHERE direction = ?1 AND due_at > ?2",
+	    INT(direction), INT(time));
+
+	return db_end(db) != R_DONE || found;
+}
+
+bool
+queue_has_postponed(enum direction direction)
+{
+	return has_due_after(direction, clock_wall());
+}
+
+enum result
+queue_hasten(enum direction direction, bool all)
+{
+	int64_t now = clock_wall(), beyond = all ? now : now + QUEUE_DELAY_MAX;
+	enum result result = R_DONE;
+
+	for (int64_t moved = has_due_after(direction, beyond); moved > 0 && result == R_DONE;
+	     db_give_way()) {
+		struct db *db = db_write(DB_METADATA, DB_LAZY);
+
+		moved = db_run(db,
+		    "UPDATE transfers SET due_at = ?3 WHERE id IN"
+		    " (SELECT id FROM transfers WHERE direction = ?1 AND due_at > ?2 LIMIT 1000)",
+		    INT(direction), INT(beyond), INT(now));
+		result = db_end(db);
+	}
+	return result;
+}
+
+enum result
+queue_set_upload_id(const struct key *key, const char *upload_id)
+{
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+
+	db_run(
+	    db, "UPDATE transfers SET upload_id = ?2 WHERE id = ?1", INT(key->id), TEXT(upload_id));
+	return db_end(db);
+}
+
+void
+queue_cancel_pulls(struct db *db, const struct project *project)
+{
+	/* '0' is the character after '/'. */
+	db_run(db,
+	    "DELETE FROM transfers WHERE direction = ?1 AND key > ?2 || '/' AND key < ?2 || '0'",
+	    INT(PULL), TEXT(project->name));
+}
+
+struct queue_summary
+queue_summarise(struct db *db, enum direction direction)
+{
+	int64_t now = clock_wall();
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT count(*), total(due_at > ?2), ?2 - min(queued_at) FROM transfers WHERE direction = ?1",
+	    INT(direction), INT(now));
+
+	if (!db_row(db, row))
+		return (struct queue_summary){ 0 };
+	return (struct queue_summary){ sqlite3_column_int64(row, 0), sqlite3_column_int64(row, 1),
+		max64(sqlite3_column_int64(row, 2), 0) };
+}

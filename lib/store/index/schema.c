@@ -1,0 +1,165 @@
+#include "store/index/schema.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/text.h"
+#include "log.h"
+#include "metrics.h"
+#include "node.h"
+#include "settings/settings.h"
+
+#define OPEN_TIMEOUT (5 * SECONDS)
+
+static metric *epochs;
+
+void
+schema_start(void)
+{
+	epochs = region_map("databases", DB_COUNT * sizeof(*epochs), 1, NULL);
+}
+
+int64_t
+schema_epoch(enum db_name name)
+{
+	return epochs[name];
+}
+
+/* With the database's lock held. */
+static void
+replace(enum db_name name, bool keep_a_copy)
+{
+	static const char *const suffixes[] = { "", "-wal", "-shm" };
+	char from[64], to[64];
+
+	for (size_t i = 0; i < COUNT(suffixes); i++) {
+		text_format(from, sizeof(from), "%s.db%s", db_label(name), suffixes[i]);
+		text_format(to, sizeof(to), "%s.db.corrupt%s", db_label(name), suffixes[i]);
+		if (!keep_a_copy || renameat(node_dir(), from, node_dir(), to) == -1)
+			unlinkat(node_dir(), from, 0);
+	}
+	epochs[name]++;
+	if (keep_a_copy) {
+		log_error("%s.db is corrupt: it is set aside as %s.db.corrupt and will be rebuilt",
+		    db_label(name), db_label(name));
+		metrics_count(COUNT_DATABASE_REBUILDS);
+	}
+}
+
+void
+schema_give_up(enum db_name name, int64_t epoch, bool is_corrupt)
+{
+	int lock = lock_take(db_label(name), LOCK_EXCLUSIVE);
+
+	if (lock != -1 && epochs[name] == epoch) {
+		if (is_corrupt)
+			replace(name, true);
+		else
+			epochs[name]++;
+	}
+	lock_release(lock);
+}
+
+static int
+read_version(sqlite3 *connection, int *version)
+{
+	sqlite3_stmt *statement;
+	int code = sqlite3_prepare_v2(connection, "PRAGMA user_version", -1, &statement, NULL);
+
+	if (code == SQLITE_OK && sqlite3_step(statement) == SQLITE_ROW)
+		*version = sqlite3_column_int(statement, 0);
+	return code != SQLITE_OK ? code : sqlite3_finalize(statement);
+}
+
+/* Runs, each in a transaction of its own, the migrations after `version`. Counts them all. */
+static int
+migrate(sqlite3 *connection, enum db_name name, int version, int *known)
+{
+	int code = SQLITE_OK;
+
+	if (version == 0)
+		code = sqlite3_exec(connection,
+		    "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL", NULL, NULL,
+		    NULL);
+	for (const struct migration *step = migrations; step->sql != NULL && code == SQLITE_OK;
+	     step++) {
+		struct buf script = { 0 };
+
+		if (!text_equal(step->database, db_label(name)) || ++*known <= version)
+			continue;
+		buf_printf(&script, "BEGIN IMMEDIATE; %s PRAGMA user_version = %d; COMMIT",
+		    step->sql, *known);
+		code = sqlite3_exec(connection, script.data, NULL, NULL, NULL);
+		buf_free(&script);
+	}
+	return code;
+}
+
+static sqlite3 *
+open_file(enum db_name name, const char *path, bool *is_corrupt)
+{
+	sqlite3 *connection = NULL;
+	int version = 0, known = 0;
+	struct stat file;
+
+	/* The log of a database that was lost must not be taken for the new one's. */
+	if (stat(path, &file) == 0 ? file.st_size == 0 : errno == ENOENT)
+		replace(name, false);
+
+	int code = sqlite3_open_v2(path, &connection,
+	    SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_NOMUTEX, NULL);
+	if (code == SQLITE_OK)
+		code = sqlite3_busy_timeout(connection, OPEN_TIMEOUT);
+	if (code == SQLITE_OK)
+		code = read_version(connection, &version);
+	if (code == SQLITE_OK)
+		code = migrate(connection, name, version, &known);
+	if (code == SQLITE_OK)
+		code = sqlite3_exec(connection,
+		    "PRAGMA cache_size = -256; PRAGMA journal_size_limit = 4194304; PRAGMA temp_store = MEMORY",
+		    NULL, NULL, NULL);
+	if (code == SQLITE_OK && version <= known)
+		return connection;
+
+	if (code == SQLITE_OK)
+		log_error("%s has format %d, newer than this Larder's %d: upgrade Larder", path,
+		    version, known);
+	else
+		log_error("cannot open %s: %s", path, sqlite3_errmsg(connection));
+	*is_corrupt = code == SQLITE_CORRUPT || code == SQLITE_NOTADB;
+	sqlite3_close(connection);
+	return NULL;
+}
+
+sqlite3 *
+schema_connect(enum db_name name, int64_t *epoch)
+{
+	char path[PATH_MAX];
+	bool is_corrupt = false;
+	int lock = lock_take(db_label(name), LOCK_EXCLUSIVE);
+
+	if (lock == -1)
+		return NULL;
+	text_format(path, sizeof(path), "%s/%s.db", settings.data_dir, db_label(name));
+	sqlite3 *connection = open_file(name, path, &is_corrupt);
+	if (is_corrupt) {
+		replace(name, true);
+		connection = open_file(name, path, &is_corrupt);
+	}
+	*epoch = epochs[name];
+	lock_release(lock);
+	return connection;
+}
+
+void
+schema_disconnect(enum db_name name, sqlite3 *connection, int64_t epoch)
+{
+	if (epoch != epochs[name])
+		sqlite3_db_config(connection, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
+	sqlite3_close(connection);
+}

@@ -1,0 +1,28 @@
+/* Opening a database file: creating it, migrating it, and replacing it when it is corrupt. */
+#ifndef LARDER_SCHEMA_H
+#define LARDER_SCHEMA_H
+
+#include "store/index/db.h"
+
+/* Generated from sql/. A database's version is the number of its migrations that have run. */
+struct migration {
+	const char *database, *sql;
+};
+
+extern const struct migration migrations[];
+
+void schema_start(void);
+
+/* Counts the times the file has been replaced. A connection from an earlier epoch is void. */
+int64_t schema_epoch(enum db_name name);
+
+/* Returns NULL, having logged why, if the database cannot be used. */
+sqlite3 *schema_connect(enum db_name name, int64_t *epoch);
+
+/* Closes a connection. If its file has been replaced, it leaves the new one alone. */
+void schema_disconnect(enum db_name name, sqlite3 *connection, int64_t epoch);
+
+/* The file of this epoch is corrupt, or has been moved: the next connection starts afresh. */
+void schema_give_up(enum db_name name, int64_t epoch, bool is_corrupt);
+
+#endif

@@ -1,0 +1,34 @@
+/*
+ * Access times. A hit notes its time in shared memory and goes on. The times are written in batches
+ * to the narrow table `uses`, where hundreds share a page; in its own row, each would dirty two.
+ *
+ * A row's `accessed_at` is its place in the queue for eviction, and may be behind its last use. So
+ * whatever evicts flushes first, and offers the row at the head to touch_renew before it takes it.
+ */
+#ifndef LARDER_TOUCH_H
+#define LARDER_TOUCH_H
+
+#include "store/index/db.h"
+#include "store/disk/key.h"
+
+void touch_start(void);
+
+/* Never waits. With the buffer full, as after a long lock on the database, it is dropped. */
+void touch(const struct key *key);
+
+/* Writes all times so far; unless it is optional, waits for another that has begun to. */
+enum result touch_flush(enum db_name name, enum db_mode mode);
+
+/* Inside a transaction: if the key with this id has a use, moves its row back in the queue. */
+bool touch_renew(struct db *db, enum db_name name, int64_t id);
+
+/* A step of renewing all, from the id `*after` on. That is INT64_MAX at the end. */
+enum result touch_renew_some(enum db_name name, int64_t *after);
+
+/* After the clock was put back: what seems used in the future would outlast all that is new. */
+enum result touch_rewind(enum db_name name);
+
+/* Flushes what is old or plentiful, unless another process is at it. */
+void touch_tend(void);
+
+#endif

@@ -1,0 +1,399 @@
+#include "store/objects/multipart.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/file.h"
+#include "base/text.h"
+#include "node.h"
+#include "settings/settings.h"
+#include "store/index/db.h"
+#include "store/space/space.h"
+#include "store/disk/tree.h"
+#include "store/objects/writer.h"
+
+#define IS_OPEN "(boot_id = ?1 AND touched_at > ?2)"
+#define OPEN_NOW TEXT(clock_boot_id()), INT(clock_steady() - settings.multipart_idle_timeout)
+
+/* What path_of takes beside the number of a part. */
+enum { FOLDER = -1, SLOTS = 0 };
+
+struct path {
+	char text[sizeof(TREE_PARTS) + KEY_NAME_MAX + 24];
+};
+
+/* `id` is one that a row or a folder has. */
+static struct path
+path_of(const char *id, int64_t number)
+{
+	struct path path;
+
+	if (number != FOLDER)
+		text_format(path.text, sizeof(path.text), TREE_PARTS "/%s/%" PRId64, id, number);
+	else
+		text_format(path.text, sizeof(path.text), TREE_PARTS "/%s", id);
+	return path;
+}
+
+static struct session_id
+new_uuid(void)
+{
+	struct session_id id;
+	unsigned char bytes[16];
+	char hex[2 * sizeof(bytes) + 1];
+
+	random_fill(bytes, sizeof(bytes));
+	bytes[6] = (bytes[6] & 0x0f) | 0x40;
+	bytes[8] = (bytes[8] & 0x3f) | 0x80;
+	hex_encode(hex, bytes, sizeof(bytes));
+	text_format(id.text, sizeof(id.text), "%.8s-%.4s-%.4s-%.4s-%.12s", hex, hex + 8, hex + 12,
+	    hex + 16, hex + 20);
+	return id;
+}
+
+enum result
+multipart_start(struct session_id *id, const struct key *key)
+{
+	struct project project = key_project(key);
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+
+	*id = new_uuid();
+	if (db_number(db, "SELECT count(*) FROM multipart_sessions WHERE project = ?3 AND " IS_OPEN,
+	        OPEN_NOW, TEXT(project.name)) >= settings.multipart_max_sessions)
+		db_fail(db, R_TOO_MANY);
+	db_run(db,
+	    "INSERT INTO multipart_sessions (id, project, key, boot_id, touched_at) VALUES (?1, ?2, ?3, ?4, ?5)",
+	    TEXT(id->text), TEXT(project.name), TEXT(key->path), TEXT(clock_boot_id()),
+	    INT(clock_steady()));
+	return db_end(db);
+}
+
+/* Begins a transaction that has failed with R_MISSING unless the session is open, and renews it. */
+static struct db *
+enter(const struct project *project, const char *id, struct key *key)
+{
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT key FROM multipart_sessions WHERE id = ?3 AND project = ?4 AND " IS_OPEN,
+	    OPEN_NOW, TEXT(id), TEXT(project->name));
+
+	if (!db_row(db, row) || !key_parse(key, db_text(row, 0)))
+		db_fail(db, R_MISSING);
+	sqlite3_reset(row);
+	db_run(db, "UPDATE multipart_sessions SET touched_at = ?2 WHERE id = ?1", TEXT(id),
+	    INT(clock_steady()));
+	return db;
+}
+
+static int64_t
+total_size(struct db *db, const char *id)
+{
+	return db_number(
+	    db, "SELECT sum(size) FROM multipart_parts WHERE session_id = ?1", TEXT(id));
+}
+
+static int64_t
+slot_of(int64_t number)
+{
+	return (number - 1) * PART_SIZE_MAX;
+}
+
+/*
+ * Opens the session's file with a lock on the slot of a part, or with SLOTS on all of it. -1 if
+ * that is taken, or if the file has a second name: it may then be an artifact already.
+ */
+static int
+lock_slots(const char *id, int64_t number, int create)
+{
+	struct flock range = { .l_type = F_WRLCK };
+	struct stat file;
+
+	if (number != SLOTS) {
+		range.l_start = slot_of(number);
+		range.l_len = PART_SIZE_MAX;
+		dir_make(tree_dir(), path_of(id, FOLDER).text, TREE_DIR_MODE);
+	}
+
+	int fd = openat(tree_dir(), path_of(id, SLOTS).text, O_RDWR | O_CLOEXEC | create, 0640);
+	if (fd != -1 && fcntl(fd, F_OFD_SETLK, &range) == 0 && fstat(fd, &file) == 0 &&
+	    file.st_nlink == 1 && lseek(fd, range.l_start, SEEK_SET) != -1)
+		return fd;
+	file_close(fd);
+	return -1;
+}
+
+enum result
+part_begin(struct part *part, int64_t size)
+{
+	struct key key;
+	struct db *db = enter(part->project, part->session, &key);
+	bool is_repeat =
+	    db_number(db, "SELECT 1 FROM multipart_parts WHERE session_id = ?1 AND number = ?2",
+	        TEXT(part->session), INT(part->number));
+	bool has_slot =
+	    db_ok(db) && !is_repeat && slot_of(part->number) < settings.max_artifact_size;
+
+	/* A file that has been lost must not come back with holes for the parts that were in it. */
+	bool is_first =
+	    !db_number(db, "SELECT 1 FROM multipart_parts WHERE session_id = ?1 AND NOT is_aside",
+	        TEXT(part->session));
+	part->temp = (struct temp){ .fd = has_slot && db_ok(db)
+		    ? lock_slots(part->session, part->number, is_first ? O_CREAT : 0)
+		    : -1 };
+	part->is_aside = part->temp.fd == -1;
+	if ((part->result = db_end(db)) == R_DONE)
+		part->result = part->is_aside ? temp_create(&part->temp)
+		                              : temp_borrow(&part->temp, part->temp.fd);
+	if (part->result == R_DONE)
+		part->result = temp_reserve(&part->temp, size);
+	return part->result;
+}
+
+bool
+part_append(void *arg, const void *data, size_t size)
+{
+	struct part *part = arg;
+
+	if (part->result == R_DONE && part->temp.size + (int64_t)size > PART_SIZE_MAX)
+		part->result = R_TOO_LARGE;
+	if (part->result == R_DONE)
+		part->result = temp_append(&part->temp, data, size);
+	return part->result == R_DONE;
+}
+
+static enum result
+keep_part(struct part *part)
+{
+	struct path aside = path_of(part->session, part->number);
+	struct stat file;
+	struct key key;
+
+	if (!part->is_aside)
+		sync_file_range(
+		    part->temp.fd, slot_of(part->number), PART_SIZE_MAX, SYNC_FILE_RANGE_WRITE);
+
+	struct db *db = enter(part->project, part->session, &key);
+	if (fstat(part->temp.fd, &file) == -1 || file.st_nlink == 0)
+		db_fail(db, R_MISSING);
+	db_run(db, "INSERT OR REPLACE INTO multipart_parts VALUES (?1, ?2, ?3, ?4)",
+	    TEXT(part->session), INT(part->number), INT(part->temp.size), INT(part->is_aside));
+	if (total_size(db, part->session) > settings.max_artifact_size)
+		db_fail(db, R_TOO_LARGE);
+	if (db_ok(db) && part->is_aside && temp_move(&part->temp, aside.text) == -1)
+		db_fail(db, tree_fault("store", aside.text));
+	space_recount(db);
+	return db_end(db);
+}
+
+/* Gives the blocks back, and the whole file if nothing else is in it or on its way there. */
+static void
+clear_slot(const struct part *part)
+{
+	int fd = part->temp.fd;
+
+	fallocate(
+	    fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, slot_of(part->number), PART_SIZE_MAX);
+
+	struct db *db = db_write(DB_METADATA, part->result == R_BUSY ? DB_OPTIONAL : DB_LAZY);
+	if (!db_number(
+	        db, "SELECT 1 FROM multipart_parts WHERE session_id = ?1", TEXT(part->session)) &&
+	    db_ok(db) && fcntl(fd, F_OFD_SETLK, &(struct flock){ .l_type = F_WRLCK }) == 0)
+		unlinkat(tree_dir(), path_of(part->session, SLOTS).text, 0);
+	db_end(db);
+}
+
+/* The hash of the session's first `*hashed` slots. */
+static struct hasher *
+resume_hash(struct db *db, const char *id, int64_t *hashed)
+{
+	sqlite3_stmt *row =
+	    db_query(db, "SELECT hashed, hasher FROM multipart_sessions WHERE id = ?1", TEXT(id));
+	bool is_begun =
+	    db_row(db, row) && sqlite3_column_bytes(row, 1) == sizeof(struct hasher_state);
+
+	*hashed = is_begun ? sqlite3_column_int64(row, 0) : 0;
+	return is_begun ? hasher_resume(sqlite3_column_blob(row, 1)) : hasher_begin();
+}
+
+/* Takes the session's hash one full slot further, if that has arrived. */
+static bool
+hash_next_slot(const char *id, int fd)
+{
+	struct db *db = db_read(DB_METADATA);
+	int64_t hashed;
+	struct hasher *hasher = resume_hash(db, id, &hashed);
+	bool is_there = db_number(db,
+	    "SELECT size = ?3 AND NOT is_aside FROM multipart_parts WHERE session_id = ?1 AND number = ?2",
+	    TEXT(id), INT(++hashed), INT(PART_SIZE_MAX));
+	bool is_hashed = db_end(db) == R_DONE && is_there &&
+	    file_pour(fd, slot_of(hashed), PART_SIZE_MAX, hasher_sink, hasher);
+	struct hasher_state state = hasher_save(hasher);
+
+	hasher_end(hasher);
+	if (!is_hashed)
+		return false;
+	db = db_write(DB_METADATA, DB_LAZY);
+	db_run(db, "UPDATE multipart_sessions SET hashed = ?2, hasher = ?3 WHERE id = ?1", TEXT(id),
+	    INT(hashed), BLOB(&state, sizeof(state)));
+	return db_end(db) == R_DONE;
+}
+
+/* One thread at a time, while others take in more. What it leaves, the completion does. */
+static void
+hash_ahead(const struct part *part)
+{
+	int lock = lock_take(part->session, LOCK_IF_FREE);
+
+	while (lock != -1 && hash_next_slot(part->session, part->temp.fd))
+		continue;
+	lock_release(lock);
+}
+
+enum result
+part_end(struct part *part)
+{
+	if (part->result == R_DONE)
+		part->result = keep_part(part);
+	if (part->result != R_DONE && !part->is_aside)
+		clear_slot(part);
+	else if (!part->is_aside)
+		hash_ahead(part);
+	temp_free(&part->temp);
+	return part->result;
+}
+
+static void
+copy_part(struct writer *writer, const char *id, int64_t number)
+{
+	struct db *db = db_read(DB_METADATA);
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT size, is_aside FROM multipart_parts WHERE session_id = ?1 AND number = ?2",
+	    TEXT(id), INT(number));
+	struct stat file;
+
+	if (!db_row(db, row))
+		db_fail(db, R_MISSING);
+
+	int64_t size = sqlite3_column_int64(row, 0);
+	bool is_aside = sqlite3_column_int(row, 1);
+	if ((writer->result = db_end(db)) != R_DONE)
+		return;
+
+	struct path path = path_of(id, is_aside ? number : SLOTS);
+	int fd = openat(tree_dir(), path.text, O_RDONLY | O_CLOEXEC);
+	bool is_copied = fd != -1 && fstat(fd, &file) == 0 &&
+	    file_pour(fd, is_aside ? 0 : slot_of(number), is_aside ? file.st_size : size,
+	        writer_append, writer);
+	if (!is_copied && writer->result == R_DONE)
+		writer->result =
+		    errno == ENOENT || errno == ENODATA ? R_MISSING : tree_fault("read", path.text);
+	file_close(fd);
+}
+
+static void
+begin_copy(
+    struct writer *writer, const struct key *key, const char *id, int64_t count, int64_t size)
+{
+	if (writer_begin(writer, key, PUT_IF_ABSENT, -1) == R_DONE)
+		temp_take_over(&writer->temp, size);
+	for (int64_t number = 1; number <= count && writer->result == R_DONE; number++)
+		copy_part(writer, id, number);
+	if (writer->result == R_DONE && writer->temp.size != size)
+		writer->result = R_CUT;
+}
+
+/* If the saved hash cannot be read, all of the file is hashed. */
+static bool
+begin_in_place(struct writer *writer, const struct key *key, const char *id, int fd, int64_t size)
+{
+	struct db *db = db_read(DB_METADATA);
+	int64_t hashed;
+	struct hasher *hasher = resume_hash(db, id, &hashed);
+
+	db_end(db);
+	return writer_begin_with(
+	    writer, key, fd, path_of(id, SLOTS).text, size, hasher, hashed * PART_SIZE_MAX);
+}
+
+static enum result
+end_session(const char *id)
+{
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+
+	db_run(db, "DELETE FROM multipart_sessions WHERE id = ?1", TEXT(id));
+	db_run(db, "DELETE FROM multipart_parts WHERE session_id = ?1", TEXT(id));
+	space_recount(db);
+
+	enum result result = db_end(db);
+	if (result == R_DONE && !dir_remove(tree_dir(), path_of(id, FOLDER).text))
+		result = tree_fault("remove", path_of(id, FOLDER).text);
+	return result;
+}
+
+enum result
+multipart_complete(
+    const struct project *project, const char *id, int64_t count, const struct sha256 *declared)
+{
+	struct writer writer;
+	struct key key;
+
+	struct db *db = enter(project, id, &key);
+	int64_t size = total_size(db, id);
+	if (!db_number(db,
+	        "SELECT count(*) = ?2 AND max(number) = ?2 FROM multipart_parts WHERE session_id = ?1",
+	        TEXT(id), INT(count)))
+		db_fail(db, R_CUT);
+
+	bool needs_copy = db_number(db,
+	    "SELECT 1 FROM multipart_parts WHERE session_id = ?1 AND (is_aside OR (number < ?2 AND size != ?3))",
+	    TEXT(id), INT(count), INT(PART_SIZE_MAX));
+	int fd = db_ok(db) && !needs_copy ? lock_slots(id, SLOTS, 0) : -1;
+	enum result result = db_end(db);
+	if (result != R_DONE) {
+		file_close(fd);
+		return result;
+	}
+
+	bool is_in_place = fd != -1 && begin_in_place(&writer, &key, id, fd, size);
+	if (!is_in_place)
+		begin_copy(&writer, &key, id, count, size);
+	writer.seal.is_declared = declared != NULL;
+
+	/* After a failed sync, the parts themselves cannot be trusted to be on the disk. */
+	result = writer_commit(&writer, declared);
+	if (result == R_DONE || result == R_EXISTS || result == R_MISMATCH ||
+	    (is_in_place && result != R_BUSY))
+		end_session(id);
+	return result;
+}
+
+enum result
+multipart_sweep(int64_t *removed)
+{
+	struct dir_listing folders;
+	struct buf ids = { 0 };
+
+	/* Listed first: a folder is made after its row, so one with no row now has lost it. */
+	dir_open(&folders, tree_dir(), TREE_PARTS);
+	struct db *db = db_read(DB_METADATA);
+	for (size_t i = 0; i < folders.count; i++)
+		if (!db_number(db, "SELECT 1 FROM multipart_sessions WHERE id = ?1",
+		        TEXT(folders.names[i])))
+			buf_printf(&ids, "%s%c", folders.names[i], '\0');
+
+	sqlite3_stmt *row =
+	    db_query(db, "SELECT id FROM multipart_sessions WHERE NOT " IS_OPEN, OPEN_NOW);
+	while (db_row(db, row))
+		buf_printf(&ids, "%s%c", db_text(row, 0), '\0');
+
+	enum result result = db_end(db);
+	for (size_t at = 0; at < ids.size && result == R_DONE; at += strlen(ids.data + at) + 1)
+		*removed += (result = end_session(ids.data + at)) == R_DONE;
+	buf_free(&ids);
+	dir_close(&folders);
+	return result;
+}

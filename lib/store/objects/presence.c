@@ -1,0 +1,117 @@
+#include "store/objects/presence.h"
+
+#include <stdlib.h>
+
+#include "store/objects/artifact.h"
+#include "store/index/queue.h"
+#include "store/index/touch.h"
+#include "store/disk/tree.h"
+
+static bool
+has_size(const struct probe *probe, int64_t size)
+{
+	return probe->size < 0 || probe->size == size;
+}
+
+/* Settles the probe from the disk and the index. False if S3 must be asked. */
+static bool
+settle_here(struct db *db, struct probe *probe, enum presence_mode mode, bool *is_suspect)
+{
+	struct index_entry known;
+	struct stat file;
+
+	index_find(db, &probe->key, &known);
+	probe->presence = known.has_row ? PRESENCE_LOST : PRESENCE_UNKNOWN;
+	if (known.on_disk && tree_has_file(&probe->key, &file)) {
+		if (has_size(probe, known.seal.size))
+			probe->presence = PRESENCE_DISK;
+		*is_suspect = !seal_fits(&known.seal, &file);
+		return true;
+	}
+	if (!remote_is_current(&known))
+		return true;
+	if (mode == PRESENCE_CONFIRM || !known.in_s3 ||
+	    known.confirmed_at < clock_wall() - INDEX_MEMORY)
+		return false;
+	if (has_size(probe, known.seal.size))
+		probe->presence = PRESENCE_S3;
+	return true;
+}
+
+/* Opening a file checks it, and removes it if it is damaged. */
+static bool
+opens(const struct key *key)
+{
+	struct artifact artifact;
+	enum result result = artifact_open(&artifact, key);
+
+	artifact_close(&artifact);
+	return result == R_DONE;
+}
+
+static void
+settle_in_s3(struct probe **probes, size_t count, enum presence_mode mode)
+{
+	struct remote_query *queries = xmalloc(count * sizeof(*queries));
+
+	for (size_t i = 0; i < count; i++)
+		queries[i].key = &probes[i]->key;
+	remote_find(queries, count);
+	for (size_t i = 0; i < count; i++) {
+		if (queries[i].result != R_DONE || !has_size(probes[i], queries[i].seal.size))
+			continue;
+		probes[i]->presence = PRESENCE_S3;
+		if (mode == PRESENCE_CONFIRM)
+			queue_wish(&probes[i]->key);
+	}
+	free(queries);
+}
+
+void
+presence_check(struct probe *probes, size_t count, enum presence_mode mode)
+{
+	struct probe **open = xmalloc(count * sizeof(struct probe *));
+	bool *is_suspect = xcalloc(count, sizeof(bool));
+	size_t open_count = 0;
+
+	struct db *db = db_read(DB_METADATA);
+	for (size_t i = 0; i < count; i++)
+		if (!settle_here(db, &probes[i], mode, &is_suspect[i]))
+			open[open_count++] = &probes[i];
+	bool is_known = db_end(db) == R_DONE;
+
+	for (size_t i = 0; i < count; i++) {
+		if (!is_known) {
+			probes[i].presence = PRESENCE_LOST;
+		} else if (is_suspect[i] && !opens(&probes[i].key)) {
+			probes[i].presence = PRESENCE_LOST;
+			open[open_count++] = &probes[i];
+		} else if (probes[i].presence == PRESENCE_DISK) {
+			touch(&probes[i].key);
+		}
+	}
+	if (open_count > 0 && is_known && mode != PRESENCE_LOCAL)
+		settle_in_s3(open, open_count, mode);
+	free(is_suspect);
+	free(open);
+}
+
+bool
+presence_is_stored(const struct key *key)
+{
+	struct remote_query query = { key };
+	bool has_file = artifact_is_sound(key);
+
+	if ((!has_file && !s3_is_configured()) || index_look_up(key, &query.known) != R_DONE)
+		return false;
+
+	/* A file without a row is not synced yet, or a crash left it: it would be swept away. */
+	if (has_file) {
+		touch(key);
+		return query.known.on_disk;
+	}
+	if (!query.known.in_s3)
+		return false;
+	remote_find(&query, 1);
+	return query.result == R_DONE;
+}

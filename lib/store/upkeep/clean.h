@@ -1,0 +1,21 @@
+/*
+ * Cleaning a project. The request is one short transaction, after which the project misses: its
+ * folder is moved to the trash, and a new generation voids its rows and hides its objects in S3.
+ * Removing all that comes later. No clock decides what is old, so none can get it wrong.
+ */
+#ifndef LARDER_CLEAN_H
+#define LARDER_CLEAN_H
+
+#include "result.h"
+#include "store/disk/key.h"
+
+enum result clean_request(const struct project *project);
+bool clean_is_pending(void);
+
+/*
+ * Removes what all requests so far have left, with the "clean" job's lock held. `go_on` is told of
+ * each batch of things removed, and may stop the work, which is R_CUT.
+ */
+enum result clean_finish(bool (*go_on)(int64_t removed));
+
+#endif

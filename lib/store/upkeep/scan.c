@@ -1,0 +1,248 @@
+#include "store/upkeep/scan.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/text.h"
+#include "settings/settings.h"
+#include "store/index/index.h"
+#include "store/index/schema.h"
+#include "store/space/space.h"
+#include "store/disk/tree.h"
+
+#define STEP 512
+
+/* What was found without the write lock is looked at again with it. */
+struct pass {
+	struct scan *scan;
+	struct key keys[STEP]; /* an id of 0 is an empty folder */
+	size_t count;
+	int64_t epoch;
+	bool is_adopting;
+	enum result result;
+	enum result fault; /* something could not be read, and was passed over */
+};
+
+bool
+scan_is_unfinished(void)
+{
+	struct db *db = db_read(DB_METADATA);
+	bool is_unfinished =
+	    !index_has_adopted(db) || db_number(db, "SELECT 1 FROM orphan_scan_cursors");
+
+	return db_end(db) == R_DONE && is_unfinished;
+}
+
+static struct pass *
+begin(struct scan *scan, const char *name, char position[KEY_MAX])
+{
+	struct pass *pass = xcalloc(1, sizeof(*pass));
+	struct db *db = db_read(DB_METADATA);
+	sqlite3_stmt *row =
+	    db_query(db, "SELECT position FROM orphan_scan_cursors WHERE pass = ?1", TEXT(name));
+
+	text_copy(position, KEY_MAX, db_row(db, row) ? db_text(row, 0) : "");
+	pass->scan = scan;
+	pass->epoch = schema_epoch(DB_METADATA);
+	pass->is_adopting = !index_has_adopted(db);
+	pass->result = db_end(db);
+	return pass;
+}
+
+/* A database that is rebuilt meanwhile has no rows yet: going on would delete every file. */
+static struct db *
+begin_step(struct pass *pass)
+{
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+
+	if (schema_epoch(DB_METADATA) != pass->epoch)
+		db_fail(db, R_BUSY);
+	return db;
+}
+
+/* A NULL position ends the pass. */
+static bool
+end_step(struct pass *pass, struct db *db, const char *name, const char *position)
+{
+	if (position != NULL)
+		db_run(db, "INSERT OR REPLACE INTO orphan_scan_cursors VALUES (?1, ?2)", TEXT(name),
+		    TEXT(position));
+	else
+		db_run(db, "DELETE FROM orphan_scan_cursors WHERE pass = ?1", TEXT(name));
+	space_recount(db);
+	pass->count = 0;
+	if ((pass->result = db_end(db)) == R_DONE && position != NULL &&
+	    !pass->scan->go_on(pass->scan))
+		pass->result = R_CUT;
+	db_give_way();
+	return pass->result == R_DONE;
+}
+
+static enum result
+end(struct pass *pass)
+{
+	enum result result = pass->result;
+
+	free(pass);
+	return result;
+}
+
+static bool
+fits_its_row(struct db *db, const struct key *key)
+{
+	struct index_entry known;
+	struct stat file;
+
+	index_find(db, key, &known);
+	return known.on_disk && tree_has_file(key, &file) && seal_fits(&known.seal, &file);
+}
+
+/* A crash between an overwrite and its commit leaves the row, and S3, a version behind. */
+static bool
+catch_up(struct db *db, const struct key *key, const struct index_entry *known)
+{
+	struct stat file;
+	struct seal seal;
+	int fd;
+
+	bool is_behind = tree_open_file(key, &fd, &file) == R_DONE && seal_read(&seal, fd, &file) &&
+	    seal.written_ns != known->seal.written_ns;
+	if (is_behind)
+		index_add(db, key, &seal, file_disk_bytes(&file), FROM_CLIENT);
+	file_close(fd);
+	return is_behind;
+}
+
+static void
+settle_file(struct pass *pass, struct db *db, const struct key *key)
+{
+	int64_t old_ns = (clock_wall() - settings.orphan_safety_window) * 1000000;
+	struct scan *scan = pass->scan;
+	struct index_entry known;
+	struct stat file;
+
+	index_find(db, key, &known);
+	if (!db_ok(db))
+		return;
+	if (known.on_disk) {
+		scan->mended += catch_up(db, key, &known);
+	} else if (pass->is_adopting) {
+		enum result result = index_adopt(db, key, FROM_DISK);
+
+		scan->adopted += result == R_DONE;
+		if (result != R_DONE && result != R_MISSING)
+			pass->fault = result;
+	} else if (tree_has_file(key, &file) && file_mtime_ns(&file) <= old_ns) {
+		if (unlinkat(tree_dir(), key->path, 0) == -1) {
+			tree_fault("remove", key->path);
+			return;
+		}
+		tree_prune(key->path);
+		scan->deleted++;
+		scan->deleted_bytes += file_disk_bytes(&file);
+	}
+}
+
+static void
+remove_folder(const char *path)
+{
+	if (unlinkat(tree_dir(), path, AT_REMOVEDIR) == 0)
+		tree_prune(path);
+}
+
+static bool
+settle_files(struct pass *pass, const char *position)
+{
+	bool is_settled[STEP];
+	struct db *db = db_read(DB_METADATA);
+
+	for (size_t i = 0; i < pass->count; i++)
+		is_settled[i] = pass->keys[i].id != 0 && fits_its_row(db, &pass->keys[i]);
+	if ((pass->result = db_end(db)) != R_DONE)
+		return false;
+
+	db = begin_step(pass);
+	for (size_t i = 0; i < pass->count && db_ok(db); i++)
+		if (pass->keys[i].id == 0)
+			remove_folder(pass->keys[i].path);
+		else if (!is_settled[i])
+			settle_file(pass, db, &pass->keys[i]);
+
+	/* What was passed over has no row, and would later be taken for an orphan: start over. */
+	if (pass->is_adopting && pass->fault != R_DONE)
+		position = "";
+	if (position == NULL)
+		index_set_adopted(db);
+	return end_step(pass, db, "files", position);
+}
+
+static bool
+visit(void *arg, const char *path, const struct key *key)
+{
+	struct pass *pass = arg;
+	struct key *found = &pass->keys[pass->count++];
+
+	found->id = key != NULL ? key->id : 0;
+	text_copy(found->path, sizeof(found->path), path);
+	return pass->count < STEP || settle_files(pass, path);
+}
+
+enum result
+scan_files(struct scan *scan)
+{
+	char position[KEY_MAX];
+	struct pass *pass = begin(scan, "files", position);
+
+	if (pass->result != R_DONE)
+		return end(pass);
+
+	if (tree_walk_wary(position, visit, pass, &pass->fault) != R_CUT &&
+	    settle_files(pass, NULL) && pass->is_adopting)
+		pass->result = pass->fault;
+	return end(pass);
+}
+
+static bool
+is_gone(const struct key *key)
+{
+	struct stat file;
+
+	if (fstatat(tree_dir(), key->path, &file, AT_SYMLINK_NOFOLLOW) == 0)
+		return !S_ISREG(file.st_mode);
+	return errno == ENOENT || errno == ENOTDIR;
+}
+
+enum result
+scan_rows(struct scan *scan)
+{
+	char position[KEY_MAX];
+	struct pass *pass = begin(scan, "rows", position);
+	int64_t after = 0;
+
+	text_to_number(position, &after);
+	for (size_t count = STEP; count == STEP && pass->result == R_DONE;) {
+		struct db *db = db_read(DB_METADATA);
+
+		count = index_next_files(db, &after, pass->keys, STEP);
+		if ((pass->result = db_end(db)) != R_DONE)
+			break;
+		for (size_t i = 0; i < count; i++)
+			if (is_gone(&pass->keys[i]))
+				pass->keys[pass->count++] = pass->keys[i];
+
+		db = begin_step(pass);
+		for (size_t i = 0; i < pass->count; i++) {
+			if (is_gone(&pass->keys[i])) {
+				index_drop_file(db, &pass->keys[i]);
+				scan->mended++;
+			}
+		}
+		text_format(position, sizeof(position), "%" PRId64, after);
+		end_step(pass, db, "rows", count == STEP ? position : NULL);
+	}
+	return end(pass);
+}
