@@ -10,7 +10,8 @@
 /* Text that is not set is NULL. Sizes are bytes, durations milliseconds. */
 struct settings {
 	const char *storage_dir, *data_dir, *cas_directory;
-	int64_t storage_max_size, max_artifact_size, orphan_safety_window, orphan_scan_interval;
+	int64_t storage_max_size, project_max_size, max_artifact_size;
+	int64_t orphan_safety_window, orphan_scan_interval;
 	double disk_high_watermark_percent, disk_target_percent;
 	int64_t key_value_retention, key_value_max_db_size;
 	bool key_value_shared;

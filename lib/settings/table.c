@@ -13,6 +13,7 @@ const struct setting setting_table[] = {
 	{ SETTING(DATA_DIR, TEXT, data_dir), LOCALSTATEDIR "/lib/larder" },
 	{ SETTING(CAS_DIRECTORY, WORD, cas_directory), "cas" },
 	{ SETTING(STORAGE_MAX_SIZE, SIZE, storage_max_size), NULL, "64KiB" },
+	{ SETTING(PROJECT_MAX_SIZE, SIZE, project_max_size), NULL, "64KiB" },
 	{ SETTING(MAX_ARTIFACT_SIZE, SIZE, max_artifact_size), "2GiB", "1", "1TiB" },
 	{ SETTING(DISK_HIGH_WATERMARK_PERCENT, PERCENT, disk_high_watermark_percent), "85" },
 	{ SETTING(DISK_TARGET_PERCENT, PERCENT, disk_target_percent), "70" },
