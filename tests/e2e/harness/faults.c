@@ -33,7 +33,7 @@
 enum { NOTHING = 0, WAIT = -1, KILL = -2 };
 
 static struct control {
-	_Atomic int64_t action, hits, clock_offset, disk_size, disk_used, disk_type;
+	_Atomic int64_t action, hits, max_hits, clock_offset, disk_size, disk_used, disk_type;
 	char program[32]; /* how its name starts */
 	char calls[128];  /* each with a blank on either side */
 	char path[256];   /* any part of it */
@@ -88,7 +88,8 @@ fails(const char *call, int fd, const char *name)
 	if (action == NOTHING || !is_program(control->program) ||
 	    strstr(control->calls, call) == NULL || !is_chosen_path(fd, name))
 		return false;
-	control->hits++;
+	if (++control->hits > control->max_hits)
+		return false;
 	if (action == KILL && atomic_exchange(&control->action, NOTHING) == KILL)
 		raise(SIGKILL);
 	while (control->action == WAIT)

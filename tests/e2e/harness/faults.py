@@ -9,12 +9,14 @@ from pathlib import Path
 from . import wait_for
 
 WAIT, KILL = -1, -2
+ALWAYS = 2 ** 62
 
 
 class Control(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_int64)
-          for name in ("action", "hits", "clock_offset", "disk_size", "disk_used", "disk_type")),
+          for name in ("action", "hits", "max_hits", "clock_offset", "disk_size", "disk_used",
+                       "disk_type")),
         ("program", ctypes.c_char * 32), ("calls", ctypes.c_char * 128),
         ("path", ctypes.c_char * 256)]
 
@@ -36,19 +38,21 @@ class Faults:
             LD_PRELOAD=shim, FAULT_CONTROL=path,
             ASAN_OPTIONS=os.environ.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0")
 
-    def set_rule(self, calls, path, action, program="larder"):
+    def set_rule(self, calls, path, action, program="larder", times=ALWAYS):
         self.control.program, self.control.calls = program.encode(), f" {calls} ".encode()
         self.control.path = str(path).encode()
+        self.control.max_hits = self.control.hits + times
         self.control.action = action
 
     @contextlib.contextmanager
-    def on(self, calls, path, action, program="larder"):
+    def on(self, calls, path, action, program="larder", times=ALWAYS):
         """
         While it lasts, the `calls` on a path that contains `path` fail with the errno `action`, or
         WAIT; or the first of them KILLs its process. It is an error if there was no such call.
+        With `times`, only that many are affected; control.hits counts the later ones too.
         """
         self.control.hits = 0
-        self.set_rule(calls, path, action, program)
+        self.set_rule(calls, path, action, program, times)
         try:
             yield
         finally:
