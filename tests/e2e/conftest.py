@@ -6,6 +6,7 @@ import types
 import pytest
 
 from harness import TOP
+from harness.disks import Disk
 from harness.faults import Faults, build_shim
 from harness.s3 import Bucket, FaultProxy, S3Server
 from harness.source import Workshop
@@ -41,8 +42,27 @@ def any_stack(request, shared_stacks):
 
 
 @pytest.fixture
-def make_stack(tmp_path):
-    """Starts a stack for this test alone; takes Stack's arguments. Its log is shown on failure."""
+def small_disk(tmp_path):
+    """
+    Makes a disk, which is not yet mounted; takes Disk's size, inodes and journal.
+    A stack on it needs STORAGE_MAX_SIZE=None for the marks to follow the disk.
+    """
+    disks = []
+
+    with contextlib.ExitStack() as cleanup:
+        def make(*args, **options):
+            disks.append(Disk(tmp_path / f"disk{len(disks)}.img", *args, **options))
+            cleanup.callback(disks[-1].remove)
+            return disks[-1]
+        yield make
+
+
+@pytest.fixture
+def make_stack(tmp_path, small_disk):
+    """
+    Starts a stack for this test alone; takes Stack's arguments. Its log is shown on failure.
+    It asks for small_disk so that the stacks stop before the disks go.
+    """
     stacks = []
 
     def finish(stack):

@@ -1,0 +1,55 @@
+"""Small real file systems, on loop devices. Mounting takes root, or sudo without a password."""
+import os
+import subprocess
+from pathlib import Path
+
+from . import KIB, MIB, wait_for
+
+AS_ROOT = [] if os.geteuid() == 0 else ["sudo", "--non-interactive"]
+
+
+class Disk:
+    """
+    An ext4 laid out as a large one is: blocks of 4 KiB, and an inode for every 16 KiB unless
+    `inodes` says how many. No blocks are reserved, so that it is as full for root as for a service.
+    """
+
+    def __init__(self, image, size=32 * MIB, inodes=None, journal=True):
+        self.image, self.path = image, None
+        with open(image, "wb") as file:
+            file.truncate(size)
+        subprocess.run(
+            ["/sbin/mkfs.ext4", "-q", "-T", "default", "-b", "4096", "-m", "0",
+             *(["-N", str(inodes)] if inodes else ["-i", str(16 * KIB)]),
+             "-O", "has_journal" if journal else "^has_journal",
+             "-E", f"root_owner={os.geteuid()}:{os.getegid()}", image], check=True)
+
+    def mount(self, path):
+        """Makes the folder if it is missing. Returns the disk."""
+        assert self.path is None, f"it is mounted at {self.path}"
+        Path(path).mkdir(parents=True, exist_ok=True)
+        done = subprocess.run([*AS_ROOT, "mount", "-o", "loop", self.image, path],
+                              capture_output=True, text=True)
+        assert done.returncode == 0, f"this test needs root and a loop device: {done.stderr}"
+        self.path = Path(path)
+        return self
+
+    def unmount(self):
+        """Waits for processes that are ending to let go of it."""
+        wait_for(lambda: subprocess.run([*AS_ROOT, "umount", self.path]).returncode == 0,
+                 f"{self.path} to be unused")
+        self.path = None
+
+    def remove(self):
+        """Also if a failed test has left a file open."""
+        if self.path is not None:
+            subprocess.run([*AS_ROOT, "umount", "--lazy", self.path], check=True)
+        self.image.unlink()
+
+    def bytes_used(self):
+        disk = os.statvfs(self.path)
+        return (disk.f_blocks - disk.f_bfree) * disk.f_frsize
+
+    def inodes_used(self):
+        disk = os.statvfs(self.path)
+        return disk.f_files - disk.f_ffree
