@@ -57,7 +57,7 @@ start_child(struct child *child)
 }
 
 static void
-bury(struct child *child)
+reap(struct child *child)
 {
 	int status;
 
@@ -85,7 +85,7 @@ pool_fork(int listener)
 	signal(SIGCHLD, SIG_DFL);
 	do {
 		for (struct child *child = children; child < end; child++) {
-			bury(child);
+			reap(child);
 			if (child->pid == 0 && clock_steady() - child->started_at >= RESTART_GAP &&
 			    start_child(child))
 				return true;

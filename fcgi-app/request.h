@@ -68,8 +68,8 @@ const char *request_query(const struct request *req, const char *name);
 enum result request_read(struct request *req, void *to, size_t size, size_t *count);
 
 /*
- * Feeds the rest of the body to a sink, or discards it if that is NULL. A sink that stops knows
- * why, so that is R_DONE here.
+ * Feeds the rest of the body to a sink, or discards it if that is NULL. A sink that stops keeps
+ * its own error, so the result is then R_DONE.
  */
 enum result request_pour(struct request *req, int64_t limit, sink_fn *sink, void *arg);
 

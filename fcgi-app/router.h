@@ -1,4 +1,4 @@
-/* A request's way: parse, route, authorise, and on to its protocol. routes.c has the table. */
+/* Parses, routes and authorises a request, then calls its handler. routes.c has the table. */
 #ifndef LARDER_ROUTER_H
 #define LARDER_ROUTER_H
 

@@ -19,10 +19,10 @@
 /*
  * One thread serves hits from memory faster than two, which mostly wake each other. But a read that
  * goes to the disk gives no warning, nor does a front server that stalls within a request's head;
- * so for a while after either there are more seats.
+ * so for a while after either there are more run slots.
  */
-#define SEATS_FROM_MEMORY 1
-#define SEATS_FROM_DISK 4
+#define RUN_SLOTS_FROM_MEMORY 1
+#define RUN_SLOTS_FROM_DISK 4
 #define SLOW_MEMORY (5 * SECONDS)
 
 #define SPARE_THREAD_LIFE (20 * SECONDS)
@@ -36,62 +36,62 @@ static atomic_bool is_stopping, is_over;
 static metric in_flight, finished, polling;
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static pthread_cond_t seat_free = PTHREAD_COND_INITIALIZER;
-static int64_t threads, standing; /* `standing` counts those that want a seat */
-static metric free_seats;         /* negative while more are taken than there are */
-static _Thread_local bool is_seated;
+static pthread_cond_t slot_free = PTHREAD_COND_INITIALIZER;
+static int64_t threads, idle_threads; /* `idle_threads` counts those that wait for a run slot */
+static metric free_slots;             /* negative while more are taken than there are */
+static _Thread_local bool has_slot;
 
 static void *run_thread(void *arg);
 
 /* With the mutex held. */
 static void
-offer_seat(void)
+offer_slot(void)
 {
-	if (++free_seats <= 0)
+	if (++free_slots <= 0)
 		return;
-	if (standing >= free_seats) {
-		pthread_cond_signal(&seat_free);
+	if (idle_threads >= free_slots) {
+		pthread_cond_signal(&slot_free);
 	} else if (threads < settings.fcgi_threads && thread_start(NULL, run_thread, NULL)) {
 		threads++;
-		standing++;
+		idle_threads++;
 	}
 }
 
 static void
-leave_seat(void)
+leave_slot(void)
 {
-	if (!is_seated)
+	if (!has_slot)
 		return;
-	is_seated = false;
+	has_slot = false;
 	pthread_mutex_lock(&mutex);
-	offer_seat();
+	offer_slot();
 	pthread_mutex_unlock(&mutex);
 }
 
 /* False if the thread has not been needed for long enough to end. */
 static bool
-take_seat(bool is_new)
+take_slot(bool is_new)
 {
 	int64_t deadline = clock_steady() + SPARE_THREAD_LIFE;
 
 	pthread_mutex_lock(&mutex);
-	standing += !is_new;
-	while (free_seats <= 0 && clock_steady() < deadline)
-		thread_wait(&seat_free, &mutex, deadline - clock_steady());
-	standing--;
-	is_seated = free_seats > 0;
-	if (is_seated)
-		free_seats--;
+	idle_threads += !is_new;
+	while (free_slots <= 0 && clock_steady() < deadline)
+		thread_wait(&slot_free, &mutex, deadline - clock_steady());
+	idle_threads--;
+	has_slot = free_slots > 0;
+	if (has_slot)
+		free_slots--;
 	else
 		threads--;
 	pthread_mutex_unlock(&mutex);
-	return is_seated;
+	return has_slot;
 }
 
 static void
-fit_seats(void)
+fit_slots(void)
 {
-	static int64_t seats, blocks_read, seen, slow_until;
+	static int64_t slots, blocks_read, seen, slow_until;
 	struct rusage usage = { 0 };
 
 	getrusage(RUSAGE_SELF, &usage);
@@ -100,12 +100,12 @@ fit_seats(void)
 	blocks_read = usage.ru_inblock;
 	seen = finished;
 
-	int64_t wanted = clock_steady() < slow_until ? SEATS_FROM_DISK : SEATS_FROM_MEMORY;
+	int64_t wanted = clock_steady() < slow_until ? RUN_SLOTS_FROM_DISK : RUN_SLOTS_FROM_MEMORY;
 	pthread_mutex_lock(&mutex);
-	for (; seats < wanted; seats++)
-		offer_seat();
-	for (; seats > wanted; seats--)
-		free_seats--;
+	for (; slots < wanted; slots++)
+		offer_slot();
+	for (; slots > wanted; slots--)
+		free_slots--;
 	pthread_mutex_unlock(&mutex);
 }
 
@@ -159,7 +159,7 @@ accept_connection(void)
 static void *
 run_thread(void *arg)
 {
-	for (bool is_new = true; is_seated || take_seat(is_new); is_new = false) {
+	for (bool is_new = true; has_slot || take_slot(is_new); is_new = false) {
 		struct epoll_event event;
 
 		polling++;
@@ -178,8 +178,8 @@ run_thread(void *arg)
 			serve_connection(event.data.ptr, EPOLL_CTL_MOD);
 		in_flight--;
 		finished++;
-		if (free_seats < 0)
-			leave_seat();
+		if (free_slots < 0)
+			leave_slot();
 	}
 	return NULL;
 }
@@ -218,12 +218,12 @@ server_run(int listener, void (*serve)(struct conn *conn))
 	    !watch(EPOLL_CTL_ADD, listener, NULL))
 		log_fatal("cannot watch the socket: %s", strerror(errno));
 	conn_start();
-	thread_set_wait_hook(leave_seat);
+	thread_set_wait_hook(leave_slot);
 
-	fit_seats();
+	fit_slots();
 	while (
 	    sigtimedwait(&signals, NULL, &(struct timespec){ .tv_nsec = TICK * 1000000L }) == -1) {
-		fit_seats();
+		fit_slots();
 		store_tend();
 		if (clock_steady() - trimmed_at >= TRIM_EVERY) {
 			trimmed_at = clock_steady();

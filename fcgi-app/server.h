@@ -1,10 +1,10 @@
 /*
  * One process of the pool.
  *
- * Idle connections wait in epoll and hold no thread. Only a few threads, those with a seat, take
- * requests from it, and they serve hits one after another without ever sleeping. A thread that is
- * about to wait gives its seat to another first, so no slow upload or stalled server holds up a
- * hit.
+ * Idle connections wait in epoll and hold no thread. Only a thread that holds one of a few run
+ * slots takes requests from epoll, and it serves hits one after another without sleeping. A thread
+ * that is about to wait gives its run slot to another first, so no slow upload or stalled server
+ * holds up a hit.
  */
 #ifndef LARDER_SERVER_H
 #define LARDER_SERVER_H

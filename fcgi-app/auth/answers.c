@@ -9,11 +9,11 @@
 #define WAYS 8
 #define GRANT_SETS 1024
 #define REFUSAL_SETS 256
-#define TURNS 16
+#define QUERIES_MAX 16
 
-/* Questions about subjects with no earlier grant: a burst, then one every so often. */
-#define STRANGERS_BURST 256
-#define STRANGER_EVERY 25
+/* The rate limit on queries about unknown tokens, which are those with no earlier grant. */
+#define UNKNOWN_TOKEN_BURST 256
+#define UNKNOWN_TOKEN_INTERVAL 25
 
 /* Times are on the steady clock, but for `expires_at`. A slot is empty while `verdict` is 0. */
 struct answer {
@@ -30,9 +30,9 @@ static struct answers {
 	struct {
 		struct sha256 subject;
 		int64_t until;
-		bool is_stranger;
-	} turns[TURNS];
-	int64_t strangers_paid_until; /* a leaky bucket, as the time at which it will be empty */
+		bool is_unknown;
+	} queries[QUERIES_MAX];
+	int64_t limit_empty_at; /* a leaky bucket, as the time at which it will be empty */
 } * shared;
 
 static void
@@ -121,7 +121,7 @@ answers_recall(const struct subject *subject, enum action action)
 }
 
 static void
-void_credential(int64_t credential)
+forget_credential(int64_t credential)
 {
 	for (size_t set = 0; set < GRANT_SETS; set++)
 		for (size_t way = 0; way < WAYS; way++)
@@ -143,7 +143,7 @@ extend(struct answer *grant, int64_t time)
 }
 
 void
-answers_bridge(const struct subject *subject, enum action action, int64_t time_needed)
+answers_extend_grace(const struct subject *subject, enum action action, int64_t time_needed)
 {
 	region_lock(&shared->mutex);
 	struct answer *grant = find(subject, action, true);
@@ -160,7 +160,7 @@ answers_remember(const struct subject *subject, struct verdicts verdicts, enum a
 
 	region_lock(&shared->mutex);
 	if (outcome == VERDICT_UNKNOWN)
-		void_credential(subject->credential);
+		forget_credential(subject->credential);
 	if (outcome == VERDICT_OUTAGE &&
 	    extend(find(subject, action, true), settings.auth_failure_ttl)) {
 		outcome = VERDICT_ALLOWED;
@@ -180,54 +180,54 @@ answers_remember(const struct subject *subject, struct verdicts verdicts, enum a
 }
 
 static bool
-admit_stranger(int64_t now)
+admit_unknown_token(int64_t now)
 {
-	int64_t paid_until = max64(shared->strangers_paid_until, now) + STRANGER_EVERY;
+	int64_t empty_at = max64(shared->limit_empty_at, now) + UNKNOWN_TOKEN_INTERVAL;
 
-	if (paid_until > now + (int64_t)STRANGERS_BURST * STRANGER_EVERY)
+	if (empty_at > now + (int64_t)UNKNOWN_TOKEN_BURST * UNKNOWN_TOKEN_INTERVAL)
 		return false;
-	shared->strangers_paid_until = paid_until;
+	shared->limit_empty_at = empty_at;
 	return true;
 }
 
-enum turn
-answers_take_turn(const struct subject *subject, int64_t time_needed)
+enum query_state
+answers_begin_query(const struct subject *subject, int64_t time_needed)
 {
 	int64_t now = clock_steady();
-	size_t vacant = TURNS, at = 0;
-	enum turn turn = TURN_LATER;
+	size_t vacant = QUERIES_MAX, at = 0;
+	enum query_state state = QUERY_WAIT;
 
 	region_lock(&shared->mutex);
-	for (; at < TURNS &&
-	     !(shared->turns[at].until > now &&
-	         sha256_equal(shared->turns[at].subject, subject->hash));
+	for (; at < QUERIES_MAX &&
+	     !(shared->queries[at].until > now &&
+	         sha256_equal(shared->queries[at].subject, subject->hash));
 	     at++)
-		if (shared->turns[at].until <= now)
+		if (shared->queries[at].until <= now)
 			vacant = at;
-	if (at == TURNS && vacant < TURNS) {
-		bool is_stranger = find(subject, ACTION_READ, true) == NULL;
+	if (at == QUERIES_MAX && vacant < QUERIES_MAX) {
+		bool is_unknown = find(subject, ACTION_READ, true) == NULL;
 
-		turn = !is_stranger || admit_stranger(now) ? TURN_TAKEN : TURN_DENIED;
-		shared->turns[vacant].subject = subject->hash;
-		shared->turns[vacant].until = turn == TURN_TAKEN ? now + time_needed : 0;
-		shared->turns[vacant].is_stranger = is_stranger;
+		state = !is_unknown || admit_unknown_token(now) ? QUERY_BEGUN : QUERY_THROTTLED;
+		shared->queries[vacant].subject = subject->hash;
+		shared->queries[vacant].until = state == QUERY_BEGUN ? now + time_needed : 0;
+		shared->queries[vacant].is_unknown = is_unknown;
 	}
 	region_unlock(&shared->mutex);
-	return turn;
+	return state;
 }
 
-/* A stranger who turns out to be welcome costs nothing. */
+/* An unknown token that proves valid does not count against the rate limit. */
 void
-answers_end_turn(const struct subject *subject, bool was_allowed)
+answers_end_query(const struct subject *subject, bool was_allowed)
 {
 	region_lock(&shared->mutex);
-	for (size_t at = 0; at < TURNS; at++) {
-		if (shared->turns[at].until == 0 ||
-		    !sha256_equal(shared->turns[at].subject, subject->hash))
+	for (size_t at = 0; at < QUERIES_MAX; at++) {
+		if (shared->queries[at].until == 0 ||
+		    !sha256_equal(shared->queries[at].subject, subject->hash))
 			continue;
-		shared->turns[at].until = 0;
-		if (was_allowed && shared->turns[at].is_stranger)
-			shared->strangers_paid_until -= STRANGER_EVERY;
+		shared->queries[at].until = 0;
+		if (was_allowed && shared->queries[at].is_unknown)
+			shared->limit_empty_at -= UNKNOWN_TOKEN_INTERVAL;
 	}
 	region_unlock(&shared->mutex);
 }

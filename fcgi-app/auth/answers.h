@@ -26,17 +26,17 @@ enum verdict answers_recall(const struct subject *subject, enum action action);
 enum verdict answers_remember(const struct subject *subject, struct verdicts verdicts,
     enum action action, int64_t life, int64_t expires_at);
 
-/* Before asking again in an outage: the grant stands meanwhile, so that only the caller waits. */
-void answers_bridge(const struct subject *subject, enum action action, int64_t time_needed);
+/* In an outage, keeps a grant valid during the next query, so that only the caller waits. */
+void answers_extend_grace(const struct subject *subject, enum action action, int64_t time_needed);
 
-/* The right to ask the server: one caller at a time for a subject, and a few for the whole pool. */
-enum turn {
-	TURN_TAKEN,  /* ask, remember, then answers_end_turn */
-	TURN_LATER,  /* another is asking: recall again shortly */
-	TURN_DENIED, /* too many strangers have been asked about lately */
+/* Queries to the auth server: one at a time for a subject, and a few for the whole pool. */
+enum query_state {
+	QUERY_BEGUN,     /* ask, remember, then answers_end_query */
+	QUERY_WAIT,      /* another is asking: recall again shortly */
+	QUERY_THROTTLED, /* too many unknown tokens have been asked about lately */
 };
 
-enum turn answers_take_turn(const struct subject *subject, int64_t time_needed);
-void answers_end_turn(const struct subject *subject, bool was_allowed);
+enum query_state answers_begin_query(const struct subject *subject, int64_t time_needed);
+void answers_end_query(const struct subject *subject, bool was_allowed);
 
 #endif

@@ -18,10 +18,10 @@
 /* larderctl's changes count at once; one made by hand in DATA_DIR/tokens, after this long. */
 #define LOCAL_TOKEN_LIFE (3 * SECONDS)
 
-#define TURN_TIME (2 * TUIST_CALL_TIMEOUT + SECONDS)
+#define QUERY_TIME (2 * TUIST_CALL_TIMEOUT + SECONDS)
 
 /* A waiter looks again after an eighth of its wait so far, so that hundreds cost little. */
-#define TURN_POLL_MIN 2
+#define QUERY_POLL_MIN 2
 
 struct question {
 	struct request *req;
@@ -30,21 +30,21 @@ struct question {
 	struct subject subject;
 };
 
-/* Stands for the settings that answers rest on: a pool with other ones shares no answer. */
+/* A hash of the auth settings, so that answers remembered under other settings are not used. */
 static int64_t settings_id;
 
 void
 auth_start(void)
 {
-	const char *const grounds[] = { settings.server_url, settings.server_auth_path,
+	const char *const values[] = { settings.server_url, settings.server_auth_path,
 		settings.guardian_secret_key, settings.cache_token_public_key,
 		settings.oauth_client_id };
 	struct buf text = { 0 };
 
 	if (!jwt_start())
 		log_fatal(PUBLIC_KEYS_RULE);
-	for (size_t i = 0; i < COUNT(grounds); i++)
-		buf_printf(&text, "%s\n", grounds[i] != NULL ? grounds[i] : "");
+	for (size_t i = 0; i < COUNT(values); i++)
+		buf_printf(&text, "%s\n", values[i] != NULL ? values[i] : "");
 	settings_id = digest_id(text.data);
 	buf_free(&text);
 	tokens_start();
@@ -60,10 +60,10 @@ is_local_token(const char *token)
 static struct sha256
 hash_subject(const char *token, const struct project *project)
 {
-	int64_t era = is_local_token(token) ? tokens_epoch() : settings_id;
+	int64_t epoch = is_local_token(token) ? tokens_epoch() : settings_id;
 	struct hasher *hasher = hasher_begin();
 
-	hasher_add(hasher, &era, sizeof(era));
+	hasher_add(hasher, &epoch, sizeof(epoch));
 	hasher_add(hasher, project->name, strlen(project->name) + 1);
 	hasher_add(hasher, token, strlen(token));
 	return hasher_end(hasher);
@@ -91,11 +91,11 @@ judge_local_token(const char *secret, const struct project *project)
 static enum verdict
 ask_server(const struct question *question, int64_t expires_at)
 {
-	/* Whoever had the turn before may have just answered. */
+	/* The previous query may have just stored the answer. */
 	enum verdict verdict = answers_recall(&question->subject, question->action);
 
 	if (verdict == VERDICT_NONE) {
-		answers_bridge(&question->subject, question->action, TURN_TIME);
+		answers_extend_grace(&question->subject, question->action, QUERY_TIME);
 
 		struct verdicts verdicts = tuist_ask(
 		    question->token, &question->req->project, question->req->tag, &expires_at);
@@ -104,7 +104,7 @@ ask_server(const struct question *question, int64_t expires_at)
 		verdict = answers_remember(&question->subject, verdicts, question->action,
 		    settings.auth_success_ttl, expires_at);
 	}
-	answers_end_turn(&question->subject, verdict == VERDICT_ALLOWED);
+	answers_end_query(&question->subject, verdict == VERDICT_ALLOWED);
 	return verdict;
 }
 
@@ -113,24 +113,24 @@ static enum verdict
 wait_for_server(const struct question *question, int64_t expires_at)
 {
 	static metric waiting;
-	int64_t began = clock_steady(), deadline = began + TURN_TIME;
+	int64_t began = clock_steady(), deadline = began + QUERY_TIME;
 	enum verdict verdict = VERDICT_NONE;
-	enum turn turn = TURN_LATER;
+	enum query_state state = QUERY_WAIT;
 
 	thread_will_wait();
 	bool may_wait = ++waiting <= settings.fcgi_threads / 2; /* the rest are for hits */
 	while (verdict == VERDICT_NONE && may_wait && clock_steady() < deadline &&
-	    (turn = answers_take_turn(&question->subject, TURN_TIME)) == TURN_LATER) {
-		clock_sleep(TURN_POLL_MIN + (clock_steady() - began) / 8);
+	    (state = answers_begin_query(&question->subject, QUERY_TIME)) == QUERY_WAIT) {
+		clock_sleep(QUERY_POLL_MIN + (clock_steady() - began) / 8);
 		verdict = answers_recall(&question->subject, question->action);
 	}
-	if (turn == TURN_TAKEN)
+	if (state == QUERY_BEGUN)
 		verdict = ask_server(question, expires_at);
 	waiting--;
 
 	if (verdict != VERDICT_NONE)
 		return verdict;
-	if (turn == TURN_LATER && may_wait)
+	if (state == QUERY_WAIT && may_wait)
 		return answers_remember(
 		    &question->subject, verdicts_alike(VERDICT_OUTAGE), question->action, 0, 0);
 	metrics_count(COUNT_AUTH_THROTTLED);

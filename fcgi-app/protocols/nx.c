@@ -12,7 +12,7 @@ refuse(struct request *req, int status, const char *message)
 	if (status != 401 && status != 403)
 		status = req->is_write ? 403 : 404;
 
-	/* So does a connection that closes on an upload. */
+	/* Nx also fails the build if the connection closes during an upload, so read the body. */
 	if (req->is_write && status != 401 && auth_may_read(req))
 		upload_discard(req);
 	reply_header(req, "Cache-Control", "no-store");

@@ -47,9 +47,9 @@ blob_key(struct key *key, const struct project *project, const struct blob *blob
 	key_for_id(key, project, BAZEL_BLOBS, hex.text);
 }
 
-/* Holds an artifact that is open to the digest. */
+/* Checks that an open artifact matches the digest. */
 static enum result
-hold_to(struct artifact *artifact, const struct blob *blob)
+check_digest(struct artifact *artifact, const struct blob *blob)
 {
 	struct seal *seal = &artifact->seal;
 
@@ -70,7 +70,7 @@ blob_find(struct artifact *artifact, struct key *key, const struct project *proj
 		*artifact = (struct artifact){ key, TIER_DISK, .fd = -1 };
 		return R_DONE;
 	}
-	return artifact_find(artifact, key) == R_DONE ? hold_to(artifact, blob) : R_MISSING;
+	return artifact_find(artifact, key) == R_DONE ? check_digest(artifact, blob) : R_MISSING;
 }
 
 enum result
@@ -84,7 +84,7 @@ blob_load(struct buf *to, const struct project *project, const struct blob *blob
 	if (is_local && !blob_is_empty(blob)) {
 		blob_key(&key, project, blob);
 		if ((result = artifact_open(&artifact, &key)) == R_DONE &&
-		    (result = hold_to(&artifact, blob)) == R_DONE)
+		    (result = check_digest(&artifact, blob)) == R_DONE)
 			touch(&key);
 	} else {
 		result = blob_find(&artifact, &key, project, blob);

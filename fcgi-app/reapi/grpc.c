@@ -218,7 +218,7 @@ authorise(struct call *call, unsigned shape, const char *name)
 
 /*
  * The project is the one that the message starts by naming, which is where every encoder puts it.
- * So a stranger's message is refused before it is given any memory.
+ * So a message with a wrong token is refused before the rest of it is read.
  */
 static enum result
 read_first(struct call *call, const ProtobufCMessageDescriptor *type, unsigned shape)

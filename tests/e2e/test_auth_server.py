@@ -140,7 +140,7 @@ def test_a_server_that_is_down_or_silent_is_a_503(start, tuist):
     assert read(stack.client()) == ALLOWED, "a local token needs no server"
 
 
-def test_in_an_outage_a_grant_stands_and_a_stranger_waits(start, tuist):
+def test_in_an_outage_a_grant_stands_and_an_unknown_token_waits(start, tuist):
     client, stack = start(AUTH_SUCCESS_TTL=0, AUTH_FAILURE_TTL=0)
     assert read(client) == ALLOWED
     tuist.answer = lambda call: (502, {})

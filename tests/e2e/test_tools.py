@@ -152,9 +152,9 @@ def test_read_only_writes_are_turned_down_as_each_tool_needs(stack):
     assert reply.json()["error"]["code"] == "read_only" and reply.json()["error"]["message"]
     assert stack.files(client.project) == []
 
-    stranger = stack.client(token=stack.add_token("--project", "some/other"))
-    assert stranger.tool("PUT", "gradle/abcd", b"x").is_error(403)
-    assert stranger.tool("GET", TURBO).json()["error"]["code"] == "forbidden"
+    outsider = stack.client(token=stack.add_token("--project", "some/other"))
+    assert outsider.tool("PUT", "gradle/abcd", b"x").is_error(403)
+    assert outsider.tool("GET", TURBO).json()["error"]["code"] == "forbidden"
 
 
 def test_faults_do_not_fail_builds(make_stack, tuist):

@@ -55,7 +55,7 @@ def test_a_flood_of_bad_tokens_takes_no_memory(make_stack, tuist):
 
 
 @pytest.mark.parametrize("length", [1024 * MIB, None], ids=["with length", "chunked"])
-def test_a_strangers_body_is_refused_before_its_end_and_written_nowhere(make_stack, length):
+def test_an_unauthorised_body_is_refused_before_its_end_and_written_nowhere(make_stack, length):
     stack = make_stack(worker=False)
     Blob(stack.client()).holding(b"makes the folders")
 
