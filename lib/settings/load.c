@@ -15,7 +15,7 @@
 #define INSTALLED_FILE SYSCONFDIR "/larder/larder.conf"
 #define NAME_LENGTH_MAX 64
 
-/* An unknown name this close to a known one is a slip of the hand, and stops start-up. */
+/* An unknown name this close to a known one is taken for a typo, and stops start-up. */
 #define TYPO_DISTANCE 2
 
 /* Where a setting's text was found. */
@@ -23,7 +23,7 @@ struct source {
 	char name[NAME_LENGTH_MAX];
 	const char *text;
 	int line; /* 0 for the environment */
-	bool names_file;
+	bool names_file, is_alias;
 };
 
 static const char *loaded_path;
@@ -50,45 +50,87 @@ spelling(const struct setting *setting, int number, struct source *source)
 	int forms = takes_file(setting) ? 2 : 1;
 	const char *name = number < forms ? setting->name : setting->alias;
 
-	*source = (struct source){ .names_file = number % forms == 1 };
+	*source = (struct source){ .names_file = number % forms == 1, .is_alias = number >= forms };
 	return name != NULL && number < 2 * forms &&
 	    text_format(source->name, sizeof(source->name), "%s%s", name,
 	        source->names_file ? "_FILE" : "");
 }
 
-/* An empty value leaves a setting unset; in the environment, it also hides the file's. */
-static void
-find_source(const struct setting *setting, struct source *source)
+static bool
+find_in_environment(const struct setting *setting, bool by_alias, struct source *source)
 {
-	bool is_hidden = false;
+	for (int i = 0; spelling(setting, i, source); i++)
+		if (source->is_alias == by_alias && (source->text = getenv(source->name)) != NULL &&
+		    *source->text != '\0')
+			return true;
+	return false;
+}
 
+static bool
+find_in_file(const struct setting *setting, bool by_alias, struct source *source)
+{
+	const char *override = getenv(setting->name);
+
+	/* An empty value in the environment hides the file's. */
+	if (override != NULL && *override == '\0')
+		return false;
 	for (int i = 0; spelling(setting, i, source); i++) {
-		source->text = getenv(source->name);
-		if (source->text != NULL && *source->text != '\0')
-			return;
-		is_hidden |= source->text != NULL && i == 0;
-	}
-	for (int i = 0; !is_hidden && spelling(setting, i, source); i++) {
-		for (size_t e = 0; e < file.count; e++) {
+		for (size_t e = 0; source->is_alias == by_alias && e < file.count; e++) {
 			if (text_equal(file.entries[e].name, source->name)) {
 				source->text = file.entries[e].value;
 				source->line = file.entries[e].line;
 			}
 		}
 		if (source->text != NULL && *source->text != '\0')
-			return;
+			return true;
 	}
-	spelling(setting, 0, source);
+	return false;
+}
+
+static bool
+find(const struct setting *setting, bool by_alias, struct source *source)
+{
+	return find_in_environment(setting, by_alias, source) ||
+	    find_in_file(setting, by_alias, source);
+}
+
+/*
+ * A key, its secret and its token are one set, so each is spelled like the `previous` one. The AWS_
+ * names also come from one place: those in the environment may be meant for another program.
+ */
+static void
+find_source(const struct setting *setting, struct source *source, const struct source *previous)
+{
+	bool is_found;
+
+	if (previous == NULL)
+		is_found = find(setting, false, source) || find(setting, true, source);
+	else if (!previous->is_alias)
+		is_found = find(setting, false, source);
+	else if (previous->line > 0)
+		is_found = find_in_file(setting, true, source);
+	else
+		is_found = find_in_environment(setting, true, source);
+	if (!is_found)
+		spelling(setting, 0, source);
+}
+
+static const struct source *
+source_of(const void *field)
+{
+	size_t row = 0;
+
+	while (setting_table[row].field != field)
+		row++;
+	return &sources[row];
 }
 
 /* Starts an error message with the place and name of the setting that fills `field`. */
 static void
 blame(struct buf *error, const void *field)
 {
-	const struct source *source = sources;
+	const struct source *source = source_of(field);
 
-	while (setting_table[source - sources].field != field)
-		source++;
 	if (source->line > 0)
 		buf_printf(error, "%s:%d: ", loaded_path, source->line);
 	else if (source->text != NULL)
@@ -103,7 +145,7 @@ load_row(size_t row, struct buf *error)
 	struct source *source = &sources[row];
 	struct buf *text = &texts[row], allowed = { 0 };
 
-	find_source(setting, source);
+	find_source(setting, source, setting->goes_with_previous ? source - 1 : NULL);
 	if (source->text == NULL && setting->preset == NULL)
 		return true;
 	if (source->text == NULL || !source->names_file) {
@@ -130,7 +172,7 @@ load_row(size_t row, struct buf *error)
 	return assigned;
 }
 
-/* Levenshtein distance, ignoring case. `known` is upper case, and below NAME_LENGTH_MAX. */
+/* Levenshtein distance, ignoring case. `known` is shorter than NAME_LENGTH_MAX. */
 static int64_t
 distance(const char *name, const char *known)
 {
@@ -144,7 +186,7 @@ distance(const char *name, const char *known)
 
 		for (size_t k = 1; k <= length; k++) {
 			int64_t replace =
-			    diagonal + (toupper((unsigned char)*name) != known[k - 1]);
+			    diagonal + (toupper((unsigned char)*name) != toupper(known[k - 1]));
 
 			diagonal = row[k];
 			row[k] = min64(replace, min64(row[k], row[k - 1]) + 1);
@@ -161,7 +203,8 @@ find_nearest(const char *name, struct source *nearest)
 
 	for (size_t row = 0; row < setting_count; row++) {
 		for (int i = 0; spelling(&setting_table[row], i, &known); i++) {
-			int64_t steps = distance(name, known.name);
+			int64_t steps =
+			    text_equal(name, known.name) ? -1 : distance(name, known.name);
 
 			if (steps < least) {
 				least = steps;
@@ -205,6 +248,8 @@ check_together(struct buf *error)
 	const struct settings *s = &settings;
 	bool has_role = s->web_identity_token_file || s->container_full_uri ||
 	    s->container_relative_uri || s->s3_instance_role;
+	const char *encryption = s->s3_server_side_encryption;
+	bool uses_kms = text_equal(encryption, "aws:kms") || text_equal(encryption, "aws:kms:dsse");
 	const struct {
 		bool is_broken;
 		const void *field;
@@ -220,7 +265,14 @@ check_together(struct buf *error)
 		{ s->s3_bucket && !s->s3_endpoint && !s->s3_host, &s->s3_bucket,
 		    "needs S3_ENDPOINT or S3_HOST" },
 		{ s->s3_bucket && s->s3_access_key_id && !s->s3_secret_access_key,
-		    &s->s3_access_key_id, "needs S3_SECRET_ACCESS_KEY" },
+		    &s->s3_access_key_id,
+		    source_of(&s->s3_access_key_id)->is_alias
+		        ? "needs AWS_SECRET_ACCESS_KEY in the same place"
+		        : "needs S3_SECRET_ACCESS_KEY" },
+		{ encryption && !uses_kms && !text_equal(encryption, "AES256"),
+		    &s->s3_server_side_encryption, "must be AES256, aws:kms or aws:kms:dsse" },
+		{ s->s3_kms_key_id && !uses_kms, &s->s3_kms_key_id,
+		    "needs S3_SERVER_SIDE_ENCRYPTION=aws:kms" },
 		{ s->s3_bucket && !s->s3_access_key_id && !has_role, &s->s3_bucket,
 		    "needs S3_ACCESS_KEY_ID and S3_SECRET_ACCESS_KEY, or a role (S3_INSTANCE_ROLE=true on EC2)" },
 		{ s->s3_bucket && s->web_identity_token_file && !s->role_arn,

@@ -23,10 +23,12 @@ struct settings {
 	const char *tuist_cache_api_key, *public_host, *default_account;
 
 	const char *s3_bucket, *s3_xcode_cache_bucket, *s3_endpoint, *s3_host, *s3_region;
-	const char *s3_ca_cert_pem;
+	const char *s3_prefix; /* with no slash at either end */
+	const char *s3_server_side_encryption, *s3_kms_key_id;
+	const char *s3_ca_cert_pem, *aws_ca_bundle;
 	bool s3_virtual_host;
 	int64_t s3_upload_interval, s3_concurrency, s3_part_size;
-	int64_t s3_lookup_timeout, s3_stall_timeout;
+	int64_t s3_lookup_timeout, s3_stall_timeout, s3_renew_after;
 
 	const char *s3_access_key_id, *s3_secret_access_key, *s3_session_token;
 	const char *web_identity_token_file, *role_arn, *sts_endpoint;
@@ -34,6 +36,9 @@ struct settings {
 	const char *container_token, *container_token_file;
 	bool s3_instance_role;
 	const char *instance_metadata_endpoint;
+
+	const char *https_proxy, *http_proxy, *all_proxy, *no_proxy;
+	const char *ssl_cert_file, *ssl_cert_dir;
 
 	int64_t fcgi_processes, fcgi_threads, upload_idle_timeout, shutdown_timeout;
 	int64_t multipart_idle_timeout, multipart_max_sessions;

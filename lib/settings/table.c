@@ -39,21 +39,27 @@ const struct setting setting_table[] = {
 
 	{ SETTING(S3_BUCKET, WORD, s3_bucket) },
 	{ SETTING(S3_XCODE_CACHE_BUCKET, WORD, s3_xcode_cache_bucket) },
+	{ SETTING(S3_PREFIX, PREFIX, s3_prefix) },
 	{ SETTING(S3_ENDPOINT, URL, s3_endpoint) },
 	{ SETTING(S3_HOST, HOST, s3_host) },
 	{ SETTING(S3_REGION, WORD, s3_region), "us-east-1", .alias = "AWS_REGION" },
 	{ SETTING(S3_VIRTUAL_HOST, FLAG, s3_virtual_host), "false" },
 	{ SETTING(S3_CA_CERT_PEM, PEM, s3_ca_cert_pem) },
+	{ SETTING(AWS_CA_BUNDLE, TEXT, aws_ca_bundle) },
+	{ SETTING(S3_SERVER_SIDE_ENCRYPTION, TEXT, s3_server_side_encryption) },
+	{ SETTING(S3_KMS_KEY_ID, TEXT, s3_kms_key_id) },
 	{ SETTING(S3_UPLOAD_INTERVAL, DURATION, s3_upload_interval), "1m", "100ms" },
 	{ SETTING(S3_CONCURRENCY, NUMBER, s3_concurrency), "8", "1", "64" },
 	{ SETTING(S3_PART_SIZE, SIZE, s3_part_size), "16MiB", "5MiB", "5GiB" },
 	{ SETTING(S3_LOOKUP_TIMEOUT, DURATION, s3_lookup_timeout), "3s", "100ms", "1m" },
 	{ SETTING(S3_STALL_TIMEOUT, DURATION, s3_stall_timeout), "30s", "1s", "1h" },
+	{ SETTING(S3_RENEW_AFTER, DURATION, s3_renew_after), "30d", "1s" },
 
 	{ SETTING(S3_ACCESS_KEY_ID, SECRET, s3_access_key_id), .alias = "AWS_ACCESS_KEY_ID" },
 	{ SETTING(S3_SECRET_ACCESS_KEY, SECRET, s3_secret_access_key),
-	    .alias = "AWS_SECRET_ACCESS_KEY" },
-	{ SETTING(S3_SESSION_TOKEN, SECRET, s3_session_token), .alias = "AWS_SESSION_TOKEN" },
+	    .alias = "AWS_SECRET_ACCESS_KEY", .goes_with_previous = true },
+	{ SETTING(S3_SESSION_TOKEN, SECRET, s3_session_token), .alias = "AWS_SESSION_TOKEN",
+	    .goes_with_previous = true },
 	{ SETTING(AWS_WEB_IDENTITY_TOKEN_FILE, TEXT, web_identity_token_file) },
 	{ SETTING(AWS_ROLE_ARN, TEXT, role_arn) },
 	{ SETTING(AWS_ENDPOINT_URL_STS, URL, sts_endpoint) },
@@ -64,6 +70,14 @@ const struct setting setting_table[] = {
 	{ SETTING(S3_INSTANCE_ROLE, FLAG, s3_instance_role), "false" },
 	{ SETTING(AWS_EC2_METADATA_SERVICE_ENDPOINT, URL, instance_metadata_endpoint),
 	    "http://169.254.169.254" },
+
+	/* Spelled as curl reads them. A proxy's URL may hold a password. */
+	{ SETTING(https_proxy, SECRET, https_proxy), .alias = "HTTPS_PROXY" },
+	{ SETTING(http_proxy, SECRET, http_proxy) },
+	{ SETTING(all_proxy, SECRET, all_proxy), .alias = "ALL_PROXY" },
+	{ SETTING(no_proxy, TEXT, no_proxy), .alias = "NO_PROXY" },
+	{ SETTING(SSL_CERT_FILE, TEXT, ssl_cert_file) },
+	{ SETTING(SSL_CERT_DIR, TEXT, ssl_cert_dir) },
 
 	{ SETTING(FCGI_PROCESSES, NUMBER, fcgi_processes), "2", "1", "64" },
 	{ SETTING(FCGI_THREADS, NUMBER, fcgi_threads), "512", "4", "4096" },
@@ -81,10 +95,10 @@ bool
 setting_is_foreign(const char *name)
 {
 	static const char *const prefixes[] = { "APPSIGNAL_", "DEPLOY_ENV", "DISTRIBUTED_KV_",
-		"KEY_VALUE_DATABASE_", "KEY_VALUE_EVICTION_", "KEY_VALUE_MAINTENANCE_",
-		"KEY_VALUE_MODE", "KEY_VALUE_POOL_", "KEY_VALUE_READ_", "OBAN_", "OTEL_", "PHX_",
-		"POOL_SIZE", "PORT", "REGISTRY_", "S3_PROTOCOL", "S3_REGISTRY_", "SECRET_KEY_BASE",
-		"SENTRY_" };
+		"FTP_PROXY", "ftp_proxy", "HTTP_PROXY", "KEY_VALUE_DATABASE_",
+		"KEY_VALUE_EVICTION_", "KEY_VALUE_MAINTENANCE_", "KEY_VALUE_MODE",
+		"KEY_VALUE_POOL_", "KEY_VALUE_READ_", "OBAN_", "OTEL_", "PHX_", "POOL_SIZE", "PORT",
+		"REGISTRY_", "S3_PROTOCOL", "S3_REGISTRY_", "SECRET_KEY_BASE", "SENTRY_" };
 
 	for (size_t i = 0; i < COUNT(prefixes); i++)
 		if (text_after(name, prefixes[i]) != NULL)

@@ -9,6 +9,7 @@ enum setting_type {
 	SETTING_SECRET, /* never shown; may be read from NAME_FILE */
 	SETTING_PEM,    /* the text or a path; may be read from NAME_FILE */
 	SETTING_WORD,
+	SETTING_PREFIX, /* words joined by slashes */
 	SETTING_HOST,
 	SETTING_URL,
 	SETTING_URL_PATH,
@@ -27,13 +28,14 @@ struct setting {
 	const char *preset;
 	const char *least, *most; /* written as a user would */
 	const char *choices;      /* separated by ", " in the order of their numbers */
-	const char *alias;        /* read if `name` is not set */
+	const char *alias;        /* read if `name` is set nowhere */
+	bool goes_with_previous;  /* read by its alias just when the row above was */
 };
 
 extern const struct setting setting_table[];
 extern const size_t setting_count;
 
-/* Settings of a Tuist cache node that mean nothing here. */
+/* Settings of a Tuist cache node, or of other programs, that mean nothing here. */
 bool setting_is_foreign(const char *name);
 
 /* Stores `text`, which it may change and keep, in its field. On false, fills `allowed`. */

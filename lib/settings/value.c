@@ -13,6 +13,9 @@
 #define WORD "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_."
 #define HOST WORD ":[]"
 
+/* With Larder's longest key, of 982 bytes, this stays within S3's limit of 1,024. */
+#define PREFIX_MAX 40
+
 struct unit {
 	const char *name;
 	int64_t factor;
@@ -101,6 +104,18 @@ is_url(char *text)
 	    text_is_printable(text) && strpbrk(text, " #") == NULL;
 }
 
+/* Drops the slashes at both ends. Gateways may resolve "//", "." and "..", so those are refused. */
+static bool
+assign_prefix(const struct setting *setting, char *text)
+{
+	text += strspn(text, "/");
+	for (size_t end = strlen(text); end > 0 && text[end - 1] == '/'; end--)
+		text[end - 1] = '\0';
+	*(const char **)setting->field = text;
+	return text[0] != '\0' && text[0] != '.' && text[strspn(text, WORD "/=")] == '\0' &&
+	    strstr(text, "//") == NULL && strstr(text, "/.") == NULL && strlen(text) <= PREFIX_MAX;
+}
+
 /* Takes the PEM itself, also on one line with \n for its line breaks, or the path of one. */
 static bool
 assign_pem(const struct setting *setting, char *text, struct buf *allowed)
@@ -149,6 +164,11 @@ setting_assign(const struct setting *setting, char *text, struct buf *allowed)
 		buf_puts(allowed, "up to 100 letters, digits, '-', '_' and '.', with no '.' first");
 		return assign_text(setting, text,
 		    text[strspn(text, WORD)] == '\0' && text[0] != '.' && strlen(text) <= 100);
+	case SETTING_PREFIX:
+		buf_puts(allowed,
+		    "a path such as ci/larder, of up to 40 letters, digits, '-', '_', '=' and '.', "
+		    "with no '.' first in a folder's name");
+		return assign_prefix(setting, text);
 	case SETTING_HOST:
 		buf_puts(allowed, "a host name with an optional port, such as s3.example.com:9000");
 		return assign_text(setting, text, text[strspn(text, HOST)] == '\0');

@@ -91,6 +91,64 @@ test_an_alias_is_read_if_the_name_is_not_set(void **state)
 	assert_string_equal(settings.s3_region, "eu-west-1");
 	assert_string_equal(load("S3_REGION=auto\nAWS_REGION=eu-west-1"), "");
 	assert_string_equal(settings.s3_region, "auto");
+	setenv("AWS_REGION", "eu-west-1", 1);
+	assert_string_equal(load("S3_REGION=auto"), "");
+	assert_string_equal(settings.s3_region, "auto");
+}
+
+static void
+export_aws_keys(void)
+{
+	setenv("AWS_ACCESS_KEY_ID", "their-id", 1);
+	setenv("AWS_SECRET_ACCESS_KEY", "their-secret", 1);
+	setenv("AWS_SESSION_TOKEN", "their-token", 1);
+}
+
+static void
+test_a_key_its_secret_and_its_token_are_one_set(void **state)
+{
+	export_aws_keys();
+	assert_string_equal(load("S3_ACCESS_KEY_ID=id\nS3_SECRET_ACCESS_KEY=secret"), "");
+	assert_string_equal(settings.s3_access_key_id, "id");
+	assert_string_equal(settings.s3_secret_access_key, "secret");
+	assert_null(settings.s3_session_token);
+
+	export_aws_keys();
+	assert_string_equal(load("S3_SESSION_TOKEN=stale"), "");
+	assert_string_equal(settings.s3_secret_access_key, "their-secret");
+	assert_string_equal(settings.s3_session_token, "their-token");
+
+	setenv("AWS_SESSION_TOKEN", "their-token", 1);
+	assert_string_equal(load("AWS_ACCESS_KEY_ID=id\nAWS_SECRET_ACCESS_KEY=secret"), "");
+	assert_string_equal(settings.s3_secret_access_key, "secret");
+	assert_null(settings.s3_session_token);
+
+	export_aws_keys();
+	assert_string_equal(load("S3_BUCKET=b\nS3_HOST=h\nS3_ACCESS_KEY_ID=id"),
+	    "conf:3: S3_ACCESS_KEY_ID needs S3_SECRET_ACCESS_KEY");
+}
+
+static void
+test_a_prefix_is_a_plain_path(void **state)
+{
+	static const char *const lines[] = { "S3_PREFIX=/", "S3_PREFIX=a//b", "S3_PREFIX=a/../b",
+		"S3_PREFIX=..", "S3_PREFIX=a b", "S3_PREFIX=s3://bucket/a", "S3_PREFIX=a/*",
+		"S3_PREFIX=0123456789/0123456789/0123456789/01234567" };
+
+	assert_string_equal(load("S3_PREFIX=/team=ci/larder/"), "");
+	assert_string_equal(settings.s3_prefix, "team=ci/larder");
+	for (size_t i = 0; i < COUNT(lines); i++)
+		assert_contains(load(lines[i]), "S3_PREFIX must be ");
+}
+
+static void
+test_proxies_are_spelled_as_for_curl(void **state)
+{
+	assert_string_equal(load("HTTPS_PROXY=a:1\nHTTP_PROXY=b:2\nno_proxy=c\nNO_PROXY=d"), "");
+	assert_string_equal(settings.https_proxy, "a:1");
+	assert_null(settings.http_proxy);
+	assert_string_equal(settings.no_proxy, "c");
+	assert_contains(buf_text(&notice), "mean nothing here: HTTP_PROXY");
 }
 
 static void
@@ -177,6 +235,8 @@ test_settings_are_checked_against_one_another(void **state)
 	    "conf:1: DISK_TARGET_PERCENT must be below DISK_HIGH_WATERMARK_PERCENT");
 	assert_string_equal(load("S3_BUCKET=b"), "conf:1: S3_BUCKET needs S3_ENDPOINT or S3_HOST");
 	assert_contains(load("S3_BUCKET=b\nS3_HOST=h"), "needs S3_ACCESS_KEY_ID");
+	assert_contains(load("S3_SERVER_SIDE_ENCRYPTION=kms"), "must be AES256, aws:kms or");
+	assert_contains(load("S3_KMS_KEY_ID=k"), "needs S3_SERVER_SIDE_ENCRYPTION=aws:kms");
 	assert_contains(load("KEY_VALUE_SHARED=true"), "needs S3_BUCKET");
 	assert_contains(load("OAUTH_CLIENT_ID=id"), "needs OAUTH_CLIENT_SECRET and SERVER_URL");
 }
@@ -215,6 +275,9 @@ main(void)
 		cmocka_unit_test(test_flags_choices_percentages_and_urls),
 		cmocka_unit_test(test_the_environment_wins_and_then_the_last_line),
 		cmocka_unit_test(test_an_alias_is_read_if_the_name_is_not_set),
+		cmocka_unit_test(test_a_key_its_secret_and_its_token_are_one_set),
+		cmocka_unit_test(test_a_prefix_is_a_plain_path),
+		cmocka_unit_test(test_proxies_are_spelled_as_for_curl),
 		cmocka_unit_test(test_a_secret_may_come_from_a_file),
 		cmocka_unit_test(test_a_pem_may_be_on_one_line),
 		cmocka_unit_test(test_an_error_has_the_place_the_name_and_what_is_allowed),
