@@ -90,7 +90,8 @@ stream(struct delivery *delivery)
 
 /*
  * The URL goes in headers, since the path of a redirect would be decoded. It names the address that
- * answered the look-up, so that nginx needs no resolver.
+ * answered the look-up, so that nginx needs no resolver. There is none if the look-up went through
+ * an outbound proxy, which nginx cannot use.
  */
 static bool
 point_at_s3(const struct delivery *delivery)
@@ -98,9 +99,12 @@ point_at_s3(const struct delivery *delivery)
 	const struct artifact *artifact = &delivery->artifact;
 	struct request *req = delivery->req;
 	struct s3_link link;
+
+	if (artifact->remote.peer[0] == '\0')
+		return false;
+
 	bool is_signed =
 	    s3_presign(&link, remote_bucket(artifact->key), artifact->key->path, LINK_LIFE_SECONDS);
-
 	if (is_signed) {
 		const char *host = link.host.data, *port = strrchr(host, ':');
 

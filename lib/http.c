@@ -9,6 +9,7 @@
 #include "base/file.h"
 #include "base/text.h"
 #include "base/thread.h"
+#include "http_route.h"
 #include "log.h"
 
 #define IDLE_POOLS_MAX 32
@@ -18,11 +19,14 @@
 
 _Static_assert(sizeof((struct http_call){ 0 }.error) >= CURL_ERROR_SIZE, "room for curl's error");
 
-/* A multi handle owns connections, and serves one thread at a time. */
+/* A pool is a multi handle, which keeps connections open. One thread uses it at a time. */
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static CURLM *idle[IDLE_POOLS_MAX];
 static size_t idle_count;
 static atomic_bool is_cancelled;
+
+/* Some server's authority was in the system's bundle and not in its folder. */
+static atomic_bool is_bundle_needed;
 
 static void
 start_curl(void)
@@ -71,7 +75,7 @@ http_header(struct http_call *call, const char *format, ...)
 	buf_free(&line);
 }
 
-/* Keeps the headers of the last reply as a run of strings: name, value, name, value. */
+/* Keeps the headers of the last reply as NUL-terminated strings: name, value, name, value. */
 static size_t
 take_header(char *line, size_t unit, size_t count, void *arg)
 {
@@ -168,34 +172,12 @@ set_method(CURL *curl, struct http_call *call)
 	}
 }
 
-/*
- * Each connection would hold a parsed copy of the system's whole bundle, of over a megabyte. Where
- * the system has a folder of the same authorities, only the one that is needed is read from there.
- */
-static void
-set_authorities(CURL *curl, const char *pem)
-{
-	const char *folder = NULL;
-
-#if CURL_AT_LEAST_VERSION(7, 84, 0)
-	curl_easy_getinfo(curl, CURLINFO_CAPATH, &folder);
-#endif
-	if (pem != NULL) {
-		struct curl_blob blob = { (void *)pem, strlen(pem), CURL_BLOB_NOCOPY };
-
-		curl_easy_setopt(curl, CURLOPT_CAINFO_BLOB, &blob);
-		curl_easy_setopt(curl, CURLOPT_CAPATH, NULL);
-	} else if (folder != NULL) {
-		curl_easy_setopt(curl, CURLOPT_CAINFO, NULL);
-	}
-}
-
 static bool
 start_call(CURLM *pool, struct http_call *call, int64_t waited)
 {
 	if (call->timeout > 0 && waited >= call->timeout) {
 		call->timed_out = true;
-		text_copy(call->error, sizeof(call->error), "timed out waiting for its turn");
+		text_copy(call->error, sizeof(call->error), "timed out before it could start");
 		return false;
 	}
 
@@ -221,9 +203,13 @@ start_call(CURLM *pool, struct http_call *call, int64_t waited)
 		curl_easy_setopt(
 		    curl, CURLOPT_LOW_SPEED_TIME, (long)((call->stall_timeout + 999) / 1000));
 	}
-	if (call->is_direct)
-		curl_easy_setopt(curl, CURLOPT_NOPROXY, "*");
-	set_authorities(curl, call->ca_pem);
+#if CURL_AT_LEAST_VERSION(7, 87, 0)
+	/* Otherwise a call that times out waits for its DNS look-up. That thread frees itself. */
+	curl_easy_setopt(curl, CURLOPT_QUICK_EXIT, 1L);
+#endif
+	call->reads_bundle |= is_bundle_needed;
+	route_set_proxy(curl, call);
+	route_set_authorities(curl, call);
 	return curl_multi_add_handle(pool, curl) == CURLM_OK;
 }
 
@@ -236,11 +222,14 @@ end_call(CURLM *pool, struct http_call *call, CURLcode code)
 	curl_easy_getinfo(call->handle, CURLINFO_RESPONSE_CODE, &status);
 	curl_easy_getinfo(call->handle, CURLINFO_PRIMARY_IP, &address);
 	curl_easy_getinfo(call->handle, CURLINFO_PRIMARY_PORT, &port);
-	if (address != NULL)
+	if (address != NULL && route_was_direct(call, port))
 		text_format(call->peer, sizeof(call->peer),
 		    strchr(address, ':') != NULL ? "[%s]:%ld" : "%s:%ld", address, port);
 	call->status = code == CURLE_OK ? (int)status : 0;
 	call->timed_out = code == CURLE_OPERATION_TIMEDOUT;
+	call->is_untrusted = code == CURLE_PEER_FAILED_VERIFICATION;
+	if (code == CURLE_OK && call->reads_bundle)
+		is_bundle_needed = true;
 	if (code != CURLE_OK && call->error[0] == '\0')
 		text_copy(call->error, sizeof(call->error), curl_easy_strerror(code));
 	curl_multi_remove_handle(pool, call->handle);
@@ -248,18 +237,32 @@ end_call(CURLM *pool, struct http_call *call, CURLcode code)
 	call->handle = NULL;
 }
 
+/* Starts a call again if the system's bundle may hold the authority that its folder lacks. */
+static bool
+restart_with_bundle(CURLM *pool, struct http_call *call, int64_t waited)
+{
+	if (!call->is_untrusted || call->reads_bundle || call->ca_pem != NULL ||
+	    call->ca_file != NULL)
+		return false;
+	call->reads_bundle = true;
+	call->error[0] = '\0';
+	return start_call(pool, call, waited);
+}
+
 /* Ends the calls that are over, and returns how many there were. */
 static size_t
-collect(CURLM *pool)
+collect(CURLM *pool, int64_t began)
 {
 	size_t ended = 0;
 	int queued;
 
-	for (CURLMsg *message; (message = curl_multi_info_read(pool, &queued)) != NULL; ended++) {
-		char *call;
+	for (CURLMsg *message; (message = curl_multi_info_read(pool, &queued)) != NULL;) {
+		char *private;
 
-		curl_easy_getinfo(message->easy_handle, CURLINFO_PRIVATE, &call);
-		end_call(pool, (struct http_call *)call, message->data.result);
+		curl_easy_getinfo(message->easy_handle, CURLINFO_PRIVATE, &private);
+		struct http_call *call = (struct http_call *)private;
+		end_call(pool, call, message->data.result);
+		ended += !restart_with_bundle(pool, call, clock_steady() - began);
 	}
 	return ended;
 }
@@ -280,7 +283,7 @@ http_run(struct http_call *calls, size_t count)
 		if (curl_multi_perform(pool, &unused) != CURLM_OK)
 			break;
 
-		size_t ended = collect(pool);
+		size_t ended = collect(pool, began);
 		running -= ended;
 		if (ended == 0 && running > 0 &&
 		    curl_multi_poll(pool, NULL, 0, 200, NULL) != CURLM_OK)

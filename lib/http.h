@@ -1,6 +1,7 @@
 /*
  * Outgoing HTTP, over libcurl, on connections that are kept and shared by all threads. Redirects
- * are not followed. Fill in a zeroed call, run it, read the outcome, and free it.
+ * are not followed. Proxies and authorities are those of the settings. Fill in a zeroed call, run
+ * it, read the outcome, and free it.
  */
 #ifndef LARDER_HTTP_H
 #define LARDER_HTTP_H
@@ -20,21 +21,25 @@ struct http_call {
 	struct curl_slist *headers;
 	struct http_body body; /* of a PUT or POST */
 	const char *ca_pem;    /* trusted in place of the system's authorities */
-	bool is_direct;        /* ignore the environment's proxy */
+	const char *ca_file;   /* the same as a path, if there is no `ca_pem` */
+	bool is_direct;        /* use no proxy */
 	int64_t timeout;       /* for the whole call; 0 for none */
 	int64_t stall_timeout; /* for a time with no progress; 0 for none */
 	size_t reply_limit;    /* 0 for 1 MiB */
 	sink_fn *sink;         /* gets a 2xx body, in place of `reply` */
 	void *sink_arg;
 
-	int status; /* 0 unless a whole reply arrived; then `error` says why */
+	int status; /* 0 if no whole reply arrived, and `error` says why */
 	bool timed_out;
+	bool is_untrusted; /* the server's certificate was refused */
 	char error[256];
-	char peer[64]; /* the address that answered, with its port */
+	char peer[64]; /* the server's address and port; empty if a proxy was used */
 	struct buf reply, reply_headers;
 
-	void *handle; /* http.c's own */
+	/* Private to http.c. */
+	void *handle;
 	int64_t sent;
+	bool reads_bundle;
 };
 
 /* Adds a header; a line with a control character in it is left out. */
