@@ -1,7 +1,8 @@
-/* Calls on a whole bucket: listing, and deleting in batches. */
+/* Calls on a whole bucket: listing, and deleting many keys. */
 #include "s3/s3.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include <openssl/evp.h>
 
@@ -9,35 +10,73 @@
 #include "log.h"
 #include "s3/xml.h"
 
-static void
-add_key(void *arg, const char *key)
-{
-	struct s3_page *page = arg;
+#define DELETES_AT_ONCE 16
 
-	page->keys = xrealloc(page->keys, (page->count + 1) * sizeof(char *));
-	page->keys[page->count++] = xstrdup(key);
+struct listing {
+	struct s3_page *page;
+	struct buf root; /* S3_PREFIX and a slash */
+	bool is_encoded, is_malformed;
+};
+
+static void
+add_key(void *arg, const char *text)
+{
+	struct listing *listing = arg;
+	struct s3_page *page = listing->page;
+	char *full = xstrdup(text);
+
+	if (listing->is_encoded) {
+		for (char *plus = full; (plus = strchr(plus, '+')) != NULL;)
+			*plus = ' ';
+		listing->is_malformed |= !percent_decode(full);
+	}
+
+	const char *key = text_after(full, buf_text(&listing->root));
+	if (key != NULL) {
+		page->keys = xrealloc(page->keys, (page->count + 1) * sizeof(char *));
+		page->keys[page->count++] = xstrdup(key);
+	}
+	free(full);
+}
+
+static bool
+read_page(struct s3_page *page, const struct buf *reply)
+{
+	struct listing listing = { page };
+	struct buf text = { 0 };
+
+	/* A store that ignores encoding-type sends the keys as they are. */
+	listing.is_encoded = xml_find(&text, reply, "EncodingType") && text_equal(text.data, "url");
+	s3_full_key(&listing.root, "");
+
+	bool is_valid = xml_each(reply, "Key", add_key, &listing) && !listing.is_malformed &&
+	    xml_find(&text, reply, "IsTruncated") &&
+	    (!text_equal(text.data, "true") ||
+	        xml_find(&page->token, reply, "NextContinuationToken"));
+	buf_free(&listing.root);
+	buf_free(&text);
+	return is_valid;
 }
 
 enum result
 s3_list(struct s3_page *page, const char *bucket, const char *prefix)
 {
+	/* XML cannot carry a key with a control character unless it is URL-encoded. */
 	struct s3_request request = { "GET", bucket, NULL,
-		{ { "list-type", "2" }, { "max-keys", "1000" }, { "prefix", prefix } } };
+		{ { "list-type", "2" }, { "max-keys", "1000" }, { "encoding-type", "url" } } };
 	struct http_call call = { .reply_limit = 8 * MiB };
-	struct buf truncated = { 0 };
+	struct buf full = { 0 };
 
+	s3_full_key(&full, prefix);
+	sigv4_add(request.query, "prefix", full.data);
 	sigv4_add(request.query, "continuation-token", page->token.data);
 	enum result result = s3_call(&call, &request);
 	s3_page_free(page);
-	if (result == R_DONE &&
-	    (!xml_each(&call.reply, "Key", add_key, page) ||
-	        !xml_find(&truncated, &call.reply, "IsTruncated") ||
-	        (text_equal(truncated.data, "true") &&
-	            !xml_find(&page->token, &call.reply, "NextContinuationToken")))) {
-		log_error("S3 gave a malformed listing of %s/%s", bucket, prefix);
+	if (result == R_DONE && !read_page(page, &call.reply)) {
+		log_error("S3 gave a malformed listing of %s/%s", bucket, full.data);
 		result = R_BUSY;
 	}
-	buf_free(&truncated);
+	buf_free(&full);
 	http_free(&call);
 	return result;
 }
@@ -52,31 +91,131 @@ s3_page_free(struct s3_page *page)
 	*page = (struct s3_page){ 0 };
 }
 
-enum result
-s3_delete_many(const char *bucket, char *const *keys, size_t count)
+void
+s3_batch_init(struct s3_batch *batch, const char *bucket, char *const *keys, size_t count)
 {
-	struct buf list = { 0 }, checksum = { 0 };
+	struct buf list = { 0 }, checksum = { 0 }, full = { 0 };
 	unsigned char md5[16] = { 0 };
 
-	if (count == 0)
-		return R_DONE;
 	buf_puts(&list, "<Delete><Quiet>true</Quiet>");
 	for (size_t i = 0; i < count; i++) {
+		s3_full_key(&full, keys[i]);
 		buf_puts(&list, "<Object><Key>");
-		markup_escape(&list, keys[i]);
+		markup_escape(&list, full.data);
 		buf_puts(&list, "</Key></Object>");
+		buf_free(&full);
 	}
 	buf_puts(&list, "</Delete>");
 
-	/* S3 demands this checksum of this one call. */
+	/* S3 requires Content-MD5 on a batch delete. */
 	if (!EVP_Q_digest(NULL, "MD5", "-fips", list.data, list.size, md5, NULL))
 		log_error("OpenSSL cannot compute the MD5 that S3 asks for");
 	base64_encode(&checksum, md5, sizeof(md5));
 
-	enum result result = s3_do(&(struct s3_request){ "POST", bucket, NULL, { { "delete", "" } },
-	    { { "content-md5", checksum.data }, { "content-type", "application/xml" } },
-	    { .data = list.data, .size = (int64_t)list.size } });
-	buf_free(&checksum);
-	buf_free(&list);
+	batch->list = list;
+	batch->checksum = checksum;
+	batch->request = (struct s3_request){ "POST", bucket, NULL, { { "delete", "" } },
+		{ { "content-md5", checksum.data }, { "content-type", "application/xml" } },
+		{ .data = list.data, .size = (int64_t)list.size } };
+}
+
+void
+s3_batch_free(struct s3_batch *batch)
+{
+	buf_free(&batch->list);
+	buf_free(&batch->checksum);
+}
+
+/* Stores that lack the call do not agree on a status for it. */
+bool
+s3_batch_was_refused(const struct http_call *call)
+{
+	int status = call->status;
+
+	return status == 501 || (status / 100 == 4 && status != 408 && status != 429);
+}
+
+/* A gateway may resolve such a path, and so delete another object than the one that was listed. */
+static bool
+has_dot_segment(const char *key)
+{
+	for (const char *at = key; (at = strstr(at, "/.")) != NULL; at++) {
+		char next = at[at[2] == '.' ? 3 : 2];
+
+		if (next == '/' || next == '\0')
+			return true;
+	}
+	return false;
+}
+
+/* Deletes up to DELETES_AT_ONCE keys side by side. */
+static enum result
+delete_some(const char *bucket, char *const *keys, size_t count)
+{
+	struct http_call calls[DELETES_AT_ONCE] = { 0 };
+	enum result result = R_DONE;
+
+	for (size_t i = 0; i < count; i++)
+		if (!has_dot_segment(keys[i]))
+			s3_prepare(&calls[i], &(struct s3_request){ "DELETE", bucket, keys[i] });
+	http_run(calls, count);
+	for (size_t i = 0; i < count; i++) {
+		if (result == R_DONE && !has_dot_segment(keys[i]))
+			result = s3_outcome(
+			    &calls[i], &(struct s3_request){ "DELETE", bucket, keys[i] });
+
+		/* A key that is not printable is not Larder's and is never served, so it may stay.
+		 */
+		if (result == R_MISSING || (result == R_FAILED && !text_is_printable(keys[i])))
+			result = R_DONE;
+		http_free(&calls[i]);
+	}
+	return result;
+}
+
+static enum result
+delete_singly(const char *bucket, char *const *keys, size_t count)
+{
+	enum result result = R_DONE;
+
+	for (size_t at = 0; at < count && result == R_DONE; at += DELETES_AT_ONCE)
+		result = delete_some(
+		    bucket, keys + at, (size_t)min64((int64_t)(count - at), DELETES_AT_ONCE));
+	return result;
+}
+
+static enum result
+delete_batch(const char *bucket, char *const *keys, size_t count)
+{
+	struct http_call call = { 0 };
+	struct s3_batch batch;
+
+	s3_batch_init(&batch, bucket, keys, count);
+	s3_prepare(&call, &batch.request);
+	http_run(&call, 1);
+
+	enum result result = s3_batch_was_refused(&call) ? delete_singly(bucket, keys, count)
+	                                                 : s3_outcome(&call, &batch.request);
+	http_free(&call);
+	s3_batch_free(&batch);
+	return result;
+}
+
+enum result
+s3_delete_many(const char *bucket, char *const *keys, size_t count)
+{
+	if (count == 0)
+		return R_DONE;
+
+	/* The keys that XML can carry go to the front, and the others to the back. */
+	char **sorted = xcalloc(count, sizeof(char *));
+	size_t front = 0, back = count;
+	for (size_t i = 0; i < count; i++)
+		sorted[text_is_printable(keys[i]) ? front++ : --back] = keys[i];
+
+	enum result result = front > 0 ? delete_batch(bucket, sorted, front) : R_DONE;
+	if (result == R_DONE)
+		result = delete_singly(bucket, sorted + back, count - back);
+	free(sorted);
 	return result;
 }

@@ -18,8 +18,10 @@
 #define CALL_TIMEOUT (3 * SECONDS)
 #define RENEW_AHEAD (10 * MINUTES)
 #define RETRY_AFTER (2 * SECONDS)
+#define RETRY_AFTER_MAX MINUTES
 #define CONTAINER_AGENT "http://169.254.170.2"
 
+/* A role's keys, as its service gave them. */
 struct lease {
 	struct credentials keys;
 	struct buf expiration;
@@ -29,6 +31,7 @@ static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t renewed = PTHREAD_COND_INITIALIZER;
 static struct credentials current;
 static int64_t expires_at, renew_at, tried_at; /* on the steady clock */
+static int64_t retry_after = RETRY_AFTER;
 static bool is_renewing;
 
 static bool
@@ -36,7 +39,16 @@ fetch(struct http_call *call, const char *method, const char *source)
 {
 	call->method = method;
 	call->timeout = CALL_TIMEOUT;
+	call->ca_pem = settings.s3_ca_cert_pem;
+	call->ca_file = settings.aws_ca_bundle;
 	http_run(call, 1);
+
+	/* A bucket with a private authority may still take its keys from a public service. */
+	if (call->is_untrusted && (call->ca_pem != NULL || call->ca_file != NULL)) {
+		call->ca_pem = call->ca_file = NULL;
+		call->error[0] = '\0';
+		http_run(call, 1);
+	}
 	if (call->status == 0)
 		log_error("cannot get S3 credentials from %s: %s", source, call->error);
 	else if (call->status != 200)
@@ -57,7 +69,7 @@ read_token(struct buf *text, const char *path)
 static void
 lease_from_web_identity(struct lease *lease)
 {
-	struct http_call call = { .ca_pem = NULL };
+	struct http_call call = { 0 };
 	struct buf file = { 0 }, form = { 0 };
 	const char *token = read_token(&file, settings.web_identity_token_file);
 
@@ -153,23 +165,52 @@ lease_from_instance(struct lease *lease)
 	http_free(&session);
 }
 
-/* How long the lease is good for; 0 if it is of no use. */
-static int64_t
-lease_take(struct lease *lease)
+/* Reads an RFC 3339 time. One with no offset is in UTC. */
+static bool
+parse_time(const char *text, int64_t *time)
 {
-	struct tm utc = { 0 };
+	struct tm fields = { 0 }, zone = { 0 };
+	const char *rest = strptime(text, "%Y-%m-%dT%H:%M:%S", &fields);
+
+	if (rest == NULL)
+		return false;
+	rest += strspn(rest, ".0123456789 ");
+	if ((*rest == '+' || *rest == '-') && strptime(rest, "%z", &zone) == NULL)
+		return false;
+	*time = (timegm(&fields) - zone.tm_gmtoff) * SECONDS;
+	return true;
+}
+
+static bool
+uses_container(void)
+{
+	return settings.container_relative_uri != NULL || settings.container_full_uri != NULL;
+}
+
+static bool
+uses_instance(void)
+{
+	return settings.web_identity_token_file == NULL && !uses_container();
+}
+
+/* Asks the role's service for keys. `life` is the time until they expire, and may be negative. */
+static bool
+lease_take(struct lease *lease, int64_t *life)
+{
+	int64_t expiry;
 
 	if (settings.web_identity_token_file != NULL)
 		lease_from_web_identity(lease);
-	else if (settings.container_relative_uri != NULL || settings.container_full_uri != NULL)
+	else if (uses_container())
 		lease_from_container(lease);
 	else
 		lease_from_instance(lease);
 
 	if (lease->keys.key_id.size == 0 || lease->keys.secret.size == 0 ||
-	    strptime(buf_text(&lease->expiration), "%Y-%m-%dT%H:%M:%S", &utc) == NULL)
-		return 0;
-	return max64(timegm(&utc) * SECONDS - clock_wall(), 0);
+	    !parse_time(buf_text(&lease->expiration), &expiry))
+		return false;
+	*life = expiry - clock_wall();
+	return true;
 }
 
 /* Called with the mutex, which it drops meanwhile: other threads go on with the old keys. */
@@ -177,21 +218,34 @@ static void
 renew(void)
 {
 	struct lease lease = { 0 };
+	int64_t life = 0;
 
 	is_renewing = true;
 	pthread_mutex_unlock(&mutex);
-	int64_t life = lease_take(&lease);
+	bool has_keys = lease_take(&lease, &life);
 	pthread_mutex_lock(&mutex);
 
+	/* While the metadata service is impaired, AWS accepts an instance's keys past their expiry.
+	 */
 	tried_at = clock_steady();
-	if (life > 0) {
+	if (has_keys && (life > 0 || uses_instance())) {
 		credentials_free(&current);
 		current = lease.keys;
-		expires_at = tried_at + life;
-		renew_at = expires_at - min64(life / 2, RENEW_AHEAD);
+		expires_at = uses_instance() ? INT64_MAX : tried_at + life;
+	} else {
+		credentials_free(&lease.keys);
+	}
+
+	if (life > 0) {
+		renew_at = tried_at + life - min64(life / 2, RENEW_AHEAD);
+		retry_after = RETRY_AFTER;
+	} else if (tried_at < expires_at) {
+		/* Each try holds up a request, so they get rarer while the old keys work. */
+		log_warning("the role gave no fresh S3 credentials; going on with the old ones");
+		renew_at = min64(tried_at + retry_after, expires_at);
+		retry_after = min64(2 * retry_after, RETRY_AFTER_MAX);
 	} else {
 		log_error("the role gave no S3 credentials that are still good");
-		credentials_free(&lease.keys);
 		renew_at = tried_at + RETRY_AFTER;
 	}
 	buf_free(&lease.expiration);
@@ -232,7 +286,7 @@ credentials_get(struct credentials *copy)
 }
 
 void
-credentials_doubt(void)
+credentials_renew_soon(void)
 {
 	pthread_mutex_lock(&mutex);
 	renew_at = min64(renew_at, tried_at + RETRY_AFTER);

@@ -15,7 +15,7 @@ struct credentials {
 bool credentials_get(struct credentials *copy);
 void credentials_free(struct credentials *credentials);
 
-/* S3 has refused them: renew a role's keys soon, whatever their expiry says. */
-void credentials_doubt(void);
+/* For when S3 has refused the keys: a role's are then renewed whatever their expiry says. */
+void credentials_renew_soon(void);
 
 #endif

@@ -12,13 +12,29 @@
 #include "settings/settings.h"
 
 #define PARTS_MAX 10000
-#define TRIES_PER_PART 3
+#define TRIES 3
 
 static enum result
 lacks(const struct s3_request *object, const char *what)
 {
 	log_error("S3 gave no %s for a multipart upload of %s", what, object->key);
 	return R_BUSY;
+}
+
+/* Like s3_call, but tries again after a transient fault or a stall. */
+static enum result
+call_with_retries(struct http_call *call, const struct s3_request *request)
+{
+	const struct http_call blank = *call;
+	enum result result = s3_call(call, request);
+
+	for (int try = 1; try < TRIES && (result == R_BUSY || result == R_TIMEOUT); try++) {
+		http_free(call);
+		*call = blank;
+		clock_sleep(random_id() % (200 << try));
+		result = s3_call(call, request);
+	}
+	return result;
 }
 
 static enum result
@@ -46,20 +62,14 @@ send_part(const struct s3_request *object, const char *upload_id, int number, st
 		{ { "partNumber", number_text }, { "uploadId", upload_id } }, .body = body,
 		.body_sum = &sum };
 	struct http_call call = { 0 };
-	enum result result = R_BUSY;
 
 	text_format(number_text, sizeof(number_text), "%d", number);
 	if (!sha256_of_file(&sum, body.fd, body.offset, body.size)) {
 		log_error("cannot read %s: %s", object->key, strerror(errno));
 		return R_FAILED;
 	}
-	for (int try = 0; try < TRIES_PER_PART && result == R_BUSY; try++) {
-		http_free(&call);
-		if (try > 0)
-			clock_sleep(random_id() % (200 << try));
-		result = s3_call(&call, &request);
-	}
 
+	enum result result = call_with_retries(&call, &request);
 	const char *etag = http_reply_header(&call, "etag");
 	if (result == R_DONE && etag == NULL) {
 		result = lacks(object, "ETag");
@@ -72,6 +82,30 @@ send_part(const struct s3_request *object, const char *upload_id, int number, st
 	return result;
 }
 
+/* True if the bucket has the object with the size and all the metadata of this upload. */
+static bool
+has_arrived(const struct s3_request *object)
+{
+	struct http_call call = { 0 };
+	size_t compared = 0;
+	int64_t size;
+	bool is_same =
+	    s3_call(&call, &(struct s3_request){ "HEAD", object->bucket, object->key }) == R_DONE &&
+	    text_to_number(http_reply_header(&call, "content-length"), &size) &&
+	    size == object->body.size;
+
+	for (size_t i = 0; i < SIGV4_PAIRS_MAX && object->headers[i].name != NULL; i++) {
+		const struct sigv4_pair *sent = &object->headers[i];
+
+		if (text_after(sent->name, "x-amz-meta-") != NULL) {
+			is_same &= text_equal(http_reply_header(&call, sent->name), sent->value);
+			compared++;
+		}
+	}
+	http_free(&call);
+	return is_same && compared > 0;
+}
+
 static enum result
 complete(const struct s3_request *object, const char *upload_id, const struct buf *list)
 {
@@ -80,12 +114,11 @@ complete(const struct s3_request *object, const char *upload_id, const struct bu
 		{ .data = list->data, .size = (int64_t)list->size } };
 	struct http_call call = { .timeout = 15 * MINUTES,
 		.stall_timeout = 4 * settings.s3_stall_timeout };
-	struct buf etag = { 0 };
+	enum result result = call_with_retries(&call, &request);
 
-	enum result result = s3_call(&call, &request);
-	if (result == R_DONE && !xml_find(&etag, &call.reply, "ETag"))
-		result = lacks(object, "confirmation");
-	buf_free(&etag);
+	/* If only the reply to a completion was lost, the next try finds no such upload. */
+	if (call.status == 404 && has_arrived(object))
+		result = R_DONE;
 	http_free(&call);
 	return result;
 }

@@ -16,6 +16,24 @@ s3_is_configured(void)
 	return settings.s3_bucket != NULL;
 }
 
+void
+s3_full_key(struct buf *to, const char *key)
+{
+	if (settings.s3_prefix != NULL)
+		buf_printf(to, "%s/", settings.s3_prefix);
+	buf_puts(to, key);
+}
+
+static void
+encode_key(struct buf *to, const char *key)
+{
+	struct buf full = { 0 };
+
+	s3_full_key(&full, key);
+	percent_encode(to, buf_text(&full), "/");
+	buf_free(&full);
+}
+
 /* Leaves the encoded path in `target`. */
 static void
 address(struct s3_link *link, const char *bucket, const char *key)
@@ -39,7 +57,7 @@ address(struct s3_link *link, const char *bucket, const char *key)
 	if (key != NULL || settings.s3_virtual_host)
 		buf_puts(&link->target, "/");
 	if (key != NULL)
-		percent_encode(&link->target, key, "/");
+		encode_key(&link->target, key);
 }
 
 void
@@ -61,6 +79,14 @@ signer_for(const struct credentials *keys)
 	};
 }
 
+/* True for a PUT, a copy, and the start of a multipart upload, but not for its parts. */
+static bool
+creates_object(const struct s3_request *request)
+{
+	return text_equal(request->method, "PUT") ? request->query[0].name == NULL
+	                                          : text_equal(request->query[0].name, "uploads");
+}
+
 static void
 sign(struct http_call *call, const struct s3_request *request, const struct credentials *keys)
 {
@@ -69,7 +95,7 @@ sign(struct http_call *call, const struct s3_request *request, const struct cred
 	struct sha256_hex payload = sha256_hex(request->body_sum != NULL
 	        ? *request->body_sum
 	        : sha256_of(request->body.data, (size_t)request->body.size));
-	struct buf headers = { 0 };
+	struct buf headers = { 0 }, source = { 0 };
 	struct s3_link link;
 
 	address(&link, request->bucket, request->key);
@@ -77,6 +103,19 @@ sign(struct http_call *call, const struct s3_request *request, const struct cred
 	memcpy(to_sign.query, request->query, sizeof(to_sign.query));
 	memcpy(to_sign.headers, request->headers, sizeof(to_sign.headers));
 	sigv4_add(to_sign.headers, "host", link.host.data);
+	if (creates_object(request)) {
+		sigv4_add(to_sign.headers, "x-amz-server-side-encryption",
+		    settings.s3_server_side_encryption);
+		sigv4_add(to_sign.headers, "x-amz-server-side-encryption-aws-kms-key-id",
+		    settings.s3_kms_key_id);
+	}
+	if (request->copy_if_match != NULL) {
+		buf_printf(&source, "/%s/", request->bucket);
+		encode_key(&source, request->key);
+		sigv4_add(to_sign.headers, "x-amz-copy-source", source.data);
+		sigv4_add(to_sign.headers, "x-amz-copy-source-if-match", request->copy_if_match);
+		sigv4_add(to_sign.headers, "x-amz-metadata-directive", "REPLACE");
+	}
 	sigv4_sign(&headers, to_sign, &signer, payload.text);
 	for (char *rest = headers.data; *rest != '\0';)
 		http_header(call, "%s", strsep(&rest, "\n"));
@@ -85,6 +124,7 @@ sign(struct http_call *call, const struct s3_request *request, const struct cred
 	    request->query[0].name != NULL ? "?" : "");
 	sigv4_query(&call->url, request->query);
 	s3_link_free(&link);
+	buf_free(&source);
 	buf_free(&headers);
 }
 
@@ -98,6 +138,7 @@ s3_prepare(struct http_call *call, const struct s3_request *request)
 		call->method = request->method;
 		call->body = request->body;
 		call->ca_pem = settings.s3_ca_cert_pem;
+		call->ca_file = settings.aws_ca_bundle;
 		if (call->stall_timeout == 0)
 			call->stall_timeout = settings.s3_stall_timeout;
 	} else {
@@ -141,7 +182,9 @@ explain(struct buf *cause, const struct http_call *call)
 			buf_printf(cause, " %.200s", text.data);
 	buf_free(&text);
 
-	if (call->status / 100 == 3) {
+	if (call->status / 100 == 2) {
+		buf_puts(cause, "; the reply does not confirm success");
+	} else if (call->status / 100 == 3) {
 		buf_puts(cause, "; a redirect is not followed: check S3_ENDPOINT and S3_REGION");
 		if (location != NULL)
 			buf_printf(
@@ -153,13 +196,46 @@ explain(struct buf *cause, const struct http_call *call)
 		buf_printf(cause, "; the bucket is in %s", region);
 }
 
-/* A POST can fail after its 200 has gone out; the body then says so. */
 static bool
-holds_error(const struct http_call *call)
+has_element(const struct http_call *call, const char *name)
 {
-	struct buf code = { 0 };
-	bool found = text_equal(call->method, "POST") && xml_find(&code, &call->reply, "Code");
+	struct buf text = { 0 };
+	bool found = xml_find(&text, &call->reply, name);
 
+	buf_free(&text);
+	return found;
+}
+
+/* A copy or a POST can fail after its 200 has gone out. The body then says so, or breaks off. */
+bool
+s3_succeeded(const struct http_call *call, const struct s3_request *request)
+{
+	bool is_post = text_equal(request->method, "POST");
+
+	if (call->status / 100 != 2)
+		return false;
+	if (request->copy_if_match != NULL ||
+	    (is_post && text_equal(request->query[0].name, "uploadId")))
+		return has_element(call, "ETag");
+	return !is_post || !has_element(call, "Code");
+}
+
+static bool
+is_transient(const struct http_call *call)
+{
+	/* These come with a 400 or a 409. */
+	static const char *const codes[] = { "BadDigest", "ConditionalRequestConflict",
+		"ExpiredToken", "IncompleteBody", "OperationAborted", "RequestTimeout",
+		"XAmzContentSHA256Mismatch" };
+	int status = call->status;
+	struct buf code = { 0 };
+	bool found = false;
+
+	if (status < 300 || status == 408 || status == 429 || status >= 500)
+		return status != 501;
+	xml_find(&code, &call->reply, "Code");
+	for (size_t i = 0; i < COUNT(codes); i++)
+		found |= text_equal(code.data, codes[i]);
 	buf_free(&code);
 	return found;
 }
@@ -168,13 +244,14 @@ enum result
 s3_outcome(const struct http_call *call, const struct s3_request *request)
 {
 	int status = call->status;
-	bool names_object = request->key != NULL && !text_equal(request->method, "PUT") &&
-	    !text_equal(request->method, "POST");
+	bool needs_object = request->copy_if_match != NULL ||
+	    (request->key != NULL && !text_equal(request->method, "PUT") &&
+	        !text_equal(request->method, "POST"));
 	struct buf cause = { 0 };
 
-	if (status / 100 == 2 && !holds_error(call))
+	if (s3_succeeded(call, request))
 		return R_DONE;
-	if ((status == 404 || status == 412) && names_object)
+	if ((status == 404 || status == 412) && needs_object)
 		return R_MISSING;
 
 	if (status == 0)
@@ -187,10 +264,10 @@ s3_outcome(const struct http_call *call, const struct s3_request *request)
 	metrics_count(COUNT_ERROR_S3);
 
 	if (status == 400 || status == 403)
-		credentials_doubt();
+		credentials_renew_soon();
 	if (call->timed_out)
 		return R_TIMEOUT;
-	return status < 300 || status == 408 || status == 429 || status >= 500 ? R_BUSY : R_FAILED;
+	return is_transient(call) ? R_BUSY : R_FAILED;
 }
 
 enum result
@@ -209,4 +286,13 @@ s3_do(const struct s3_request *request)
 
 	http_free(&call);
 	return result;
+}
+
+enum result
+s3_copy_onto_itself(const struct s3_request *object, const char *etag)
+{
+	struct s3_request request = *object;
+
+	request.copy_if_match = etag;
+	return s3_do(&request);
 }

@@ -1,8 +1,9 @@
 /*
- * The S3 client. It knows buckets and keys, and nothing of the store.
+ * The S3 client. It knows buckets and keys, and nothing of the store. It adds S3_PREFIX to every
+ * key that it is given, and takes it off those that it lists.
  *
- * Results: R_MISSING for a key that is not there; R_BUSY for a 429, a 5xx or a broken connection;
- * R_TIMEOUT; and R_FAILED for a refusal, which trying again at once will not mend.
+ * Results: R_MISSING for a key that is not there; R_BUSY for a transient fault, such as a 429, a
+ * 5xx or a broken connection; R_TIMEOUT; and R_FAILED for a refusal that a retry would meet again.
  */
 #ifndef LARDER_S3_H
 #define LARDER_S3_H
@@ -18,23 +19,40 @@ struct s3_request {
 	struct sigv4_pair query[SIGV4_PAIRS_MAX], headers[SIGV4_PAIRS_MAX];
 	struct http_body body;
 	const struct sha256 *body_sum; /* S3 checks the body by it; needed for a body in a file */
+	const char *copy_if_match; /* makes a PUT a copy of the object with this ETag onto itself */
 };
 
 bool s3_is_configured(void);
 
+/* Appends the name that `key` has in the bucket. */
+void s3_full_key(struct buf *to, const char *key);
+
 /* Signs `request` into a zeroed call for http_run. Without credentials the call stays empty. */
 void s3_prepare(struct http_call *call, const struct s3_request *request);
 
-/* What a call that has run came to. Logs a fault with its cause. */
+/* True for a 2xx reply, unless its body reports an error. */
+bool s3_succeeded(const struct http_call *call, const struct s3_request *request);
+
+/* The result of a call that has run. Logs a fault with its cause. */
 enum result s3_outcome(const struct http_call *call, const struct s3_request *request);
 
-/* All three steps. The caller frees `call`, and may have set its sink or time-out. */
+/* s3_prepare, http_run and s3_outcome. The caller frees `call`, and may have set its sink or
+ * time-out. */
 enum result s3_call(struct http_call *call, const struct s3_request *request);
 
 /* The same, where the reply is of no interest. */
 enum result s3_do(const struct s3_request *request);
 
-/* A presigned GET, in parts, for a proxy that connects to an address of its own choosing. */
+/*
+ * Copies an object onto itself, which restarts its age for lifecycle rules. `object` is a PUT with
+ * no body, and its headers replace the metadata. R_MISSING if the object has gone or its ETag is
+ * not `etag`. The copy may have another ETag. S3 refuses to copy more than S3_COPY_MAX.
+ */
+enum result s3_copy_onto_itself(const struct s3_request *object, const char *etag);
+
+#define S3_COPY_MAX (5 * GiB)
+
+/* The URL of a presigned GET. It is split, so that nginx can be given an address for the host. */
 struct s3_link {
 	const char *scheme;
 	struct buf host;   /* with the port, if it is not the usual one */
@@ -46,7 +64,8 @@ void s3_link_free(struct s3_link *link);
 
 /*
  * Sends `object`, a PUT of a range of a file, in parts. `began` is told the upload's id first, so
- * that it can be aborted after a crash. On failure the upload is aborted here.
+ * that it can be aborted after a crash. Each part, and the completion, is retried by itself. On
+ * failure the upload is aborted here.
  */
 enum result s3_put_in_parts(
     const struct s3_request *object, void (*began)(void *arg, const char *upload_id), void *arg);
@@ -62,7 +81,19 @@ struct s3_page {
 enum result s3_list(struct s3_page *page, const char *bucket, const char *prefix);
 void s3_page_free(struct s3_page *page);
 
-/* Deletes up to a page of keys in one call. */
+/* Deletes up to a page of keys: in one call, or one by one where the store has no batch delete. */
 enum result s3_delete_many(const char *bucket, char *const *keys, size_t count);
+
+/* That one call, for a caller that makes it itself. */
+struct s3_batch {
+	struct s3_request request;
+	struct buf list, checksum; /* what `request` points into */
+};
+
+void s3_batch_init(struct s3_batch *batch, const char *bucket, char *const *keys, size_t count);
+void s3_batch_free(struct s3_batch *batch);
+
+/* True if the store refused the batch as a whole, so that single deletes are worth a try. */
+bool s3_batch_was_refused(const struct http_call *call);
 
 #endif

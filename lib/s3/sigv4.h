@@ -6,7 +6,7 @@
 
 #include <time.h>
 
-#define SIGV4_PAIRS_MAX 12
+#define SIGV4_PAIRS_MAX 16
 
 /* A list of pairs ends at the first with no name. Header names are lower case. */
 struct sigv4_pair {

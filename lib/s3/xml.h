@@ -1,4 +1,4 @@
-/* The little that S3's replies need of XML, over expat: the text of elements, by name. */
+/* Reads the text of named elements from S3's XML replies, with expat. */
 #ifndef LARDER_XML_H
 #define LARDER_XML_H
 

@@ -7,11 +7,13 @@ import re
 import ssl
 import subprocess
 import threading
+import time
 from urllib.parse import parse_qs, unquote
 
 import pytest
 
-from harness import BUILD, free_ports, new_id, wait_for
+from harness import BUILD, TOP, free_ports, new_id, wait_for
+from harness.outbound import PROXY_PASSWORD, OutboundProxy
 from harness.s3 import KEY_ID, SECRET, FaultProxy
 from harness.store import LARGE, cas_key, put, queued
 
@@ -85,7 +87,7 @@ def tls_proxy(s3_server, tmp_path):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(tmp_path / "s3.pem", tmp_path / "s3.key")
     proxy = FaultProxy(s3_server.port, context)
-    proxy.ca = tmp_path / "ca.pem"
+    proxy.ca, proxy.context = tmp_path / "ca.pem", context
     yield proxy
     proxy.stop()
 
@@ -109,12 +111,78 @@ def test_a_certificate_that_does_not_hold_is_refused(s3_stack, tls_proxy, host, 
 @pytest.mark.uninstrumented
 def test_the_systems_authorities_are_read_as_needed_and_not_all_at_once(s3_stack, tls_proxy):
     """A copy of the whole bundle for each connection would take the worker past 30 MiB."""
-    stack = s3_stack(S3_ENDPOINT=f"https://localhost:{tls_proxy.port}")
+    subprocess.run(["openssl", "rehash", tls_proxy.ca.parent], check=True)
+    stack = s3_stack(S3_ENDPOINT=f"https://localhost:{tls_proxy.port}",
+                     SSL_CERT_DIR=tls_proxy.ca.parent)
     put(stack.client())
     trace = subprocess.run(
         ["strace", "-fe", "%file", BUILD / "larder-worker", "--config", os.devnull, "--once"],
         env=stack.env(), capture_output=True, text=True).stderr
-    assert re.search(r"/certs/[0-9a-f]{8}\.0", trace) and "ca-certificates.crt" not in trace
+    assert re.search(r"/[0-9a-f]{8}\.0", trace) and "ca-certificates.crt" not in trace
+    assert queued(stack) == []
+
+
+@pytest.mark.parametrize("name", ["SSL_CERT_FILE", "AWS_CA_BUNDLE"])
+def test_an_authority_may_be_named_as_for_curl_or_the_aws_tools(s3_stack, tls_proxy, name):
+    stack = s3_stack(S3_ENDPOINT=f"https://localhost:{tls_proxy.port}", **{name: tls_proxy.ca})
+    round_trip(stack, stack.client(), {new_id(): os.urandom(LARGE)})
+    stack.ctl("check")
+
+
+@pytest.mark.uninstrumented
+def test_an_authority_that_is_only_in_the_systems_bundle_is_trusted(s3_stack, tls_proxy):
+    stack = s3_stack(S3_ENDPOINT=f"https://localhost:{tls_proxy.port}")
+    put(stack.client())
+    script = 'mount --bind "$0" /etc/ssl/certs/ca-certificates.crt && exec "$@"'
+    subprocess.run(
+        ["unshare", "--mount", "--map-root-user", "sh", "-c", script, tls_proxy.ca,
+         BUILD / "larder-worker", "--config", os.devnull, "--once", "upload"],
+        env=stack.env(), check=True)
+    assert queued(stack) == []
+
+
+@pytest.fixture
+def outbound():
+    proxy = OutboundProxy()
+    yield proxy
+    proxy.stop()
+
+
+@pytest.mark.parametrize("name", ["http_proxy", "HTTPS_PROXY", "all_proxy"])
+def test_behind_an_outbound_proxy_nginx_is_not_redirected(
+        s3_stack, proxy, tls_proxy, outbound, name):
+    s3, scheme = (tls_proxy, "https") if name == "HTTPS_PROXY" else (proxy, "http")
+    stack = s3_stack(S3_ENDPOINT=f"{scheme}://localhost:{s3.port}", S3_CA_CERT_PEM=tls_proxy.ca,
+                     **{name: outbound.url})
+    round_trip(stack, stack.client(), {new_id(): os.urandom(LARGE)})
+    assert outbound.hosts == {f"localhost:{s3.port}"} and gets(s3) == [False, False]
+    assert PROXY_PASSWORD not in stack.log() + stack.ctl("check").stdout
+
+
+def test_a_bucket_in_no_proxy_is_reached_directly_and_by_nginx(s3_stack, proxy, outbound, tuist):
+    stack = s3_stack(S3_ENDPOINT=f"http://localhost:{proxy.port}", SERVER_URL=tuist.url,
+                     http_proxy=outbound.url, NO_PROXY="example.com,localhost")
+    round_trip(stack, stack.client(), {new_id(): os.urandom(LARGE)})
+    assert outbound.hosts == set() and gets(proxy) == [True, False]
+
+    tuist.projects["theirs"] = ["acme/app"]
+    assert stack.client("acme/app", "theirs").put_cas(new_id(), b"body").status == 204
+    assert outbound.hosts == {tuist.url.removeprefix("http://")}
+
+
+def test_a_stalled_resolver_does_not_outlast_a_time_out(s3_stack, tmp_path):
+    shim = tmp_path / "stalled_dns.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", shim, TOP / "tests/e2e/harness/stalled_dns.c"],
+                   check=True)
+    stack = s3_stack(
+        S3_ENDPOINT="http://s3.invalid", S3_LOOKUP_TIMEOUT="200ms",
+        SERVER_URL="http://tuist.invalid", LD_PRELOAD=shim,
+        ASAN_OPTIONS=os.environ.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0")
+    resolver_gives_up = time.monotonic() + 60
+    assert stack.client().get_cas(new_id()).is_error(404)
+    assert stack.client(token="unknown").get_cas(new_id()).is_error(503)
+    assert time.monotonic() < resolver_gives_up
+    assert "Resolving timed out" in stack.log()
 
 
 def test_cas_artifacts_can_have_a_bucket_of_their_own(s3_stack, bucket):
@@ -149,11 +217,14 @@ class Roles(http.server.ThreadingHTTPServer):
     """Stands in for STS, the container agent and the instance metadata service."""
     daemon_threads = True
 
-    def __init__(self, token_file):
+    def __init__(self, token_file, tls=None):
         super().__init__(("127.0.0.1", free_ports()), RoleHandler)
         self.url = f"http://127.0.0.1:{self.server_address[1]}"
+        if tls is not None:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+            self.url = f"https://localhost:{self.server_address[1]}"
         self.token_file, self.life, self.session, self.is_down = token_file, 3600, "first", False
-        self.paths = []
+        self.paths, self.zone = [], datetime.timezone.utc
         token_file.write_text("identity+1\n")
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
@@ -170,8 +241,9 @@ class Roles(http.server.ThreadingHTTPServer):
                 "instance": dict(S3_INSTANCE_ROLE="true")}[kind]}
 
     def answer(self, method, path, headers, form):
-        end = datetime.datetime.now(datetime.timezone.utc) + datetime.timedelta(seconds=self.life)
-        keys = dict(AccessKeyId=KEY_ID, SecretAccessKey=SECRET, Expiration=f"{end:%FT%TZ}")
+        end = datetime.datetime.now(self.zone) + datetime.timedelta(seconds=self.life)
+        keys = dict(AccessKeyId=KEY_ID, SecretAccessKey=SECRET,
+                    Expiration=end.isoformat().replace("+00:00", "Z"))
         identity = self.token_file.read_text().strip()
         if (method, path) == ("POST", "/") and form == dict(
                 Action=["AssumeRoleWithWebIdentity"], Version=["2011-06-15"],
@@ -254,6 +326,52 @@ def test_uploads_wait_while_the_role_gives_no_keys(s3_stack, roles, bucket):
     roles.is_down = False
     stack.once("upload")
     assert len(bucket.keys()) == 1
+
+
+@pytest.mark.parametrize("hours, life", [(-8, 600), (5.5, -600)])
+def test_an_expiry_may_have_an_offset(s3_stack, roles, bucket, hours, life):
+    roles.zone, roles.life = datetime.timezone(datetime.timedelta(hours=hours)), life
+    stack = s3_stack(**roles.settings("container"))
+    put(stack.client())
+    stack.once("upload", check=False)
+    assert len(bucket.keys()) == (life > 0)
+
+
+def test_an_instances_keys_outlast_a_metadata_outage(s3_stack, roles):
+    roles.life = -60
+    stack = s3_stack(FCGI_PROCESSES=1, **roles.settings("instance"))
+    client = stack.client()
+    id, body = put(client)
+    stack.evict_all()
+    assert client.get_cas(id).is_hit(body)
+
+    def hits_until_the_role_is_asked():
+        assert client.get_cas(id).is_hit(body)
+        return roles.paths
+
+    roles.is_down, roles.paths = True, []
+    wait_for(hits_until_the_role_is_asked)
+    assert client.get_cas(id).is_hit(body)
+
+
+@pytest.mark.parametrize("is_private", [True, False])
+def test_sts_may_have_the_buckets_authority_or_a_public_one(
+        s3_stack, bucket, tls_proxy, tmp_path, is_private):
+    trust = dict(S3_CA_CERT_PEM=tls_proxy.ca) if is_private else dict(
+        S3_CA_CERT_PEM="/etc/ssl/certs/ca-certificates.crt", SSL_CERT_FILE=tls_proxy.ca)
+    with Roles(tmp_path / "token", tls_proxy.context) as sts:
+        stack = s3_stack(**sts.settings("web identity"), **trust)
+        put(stack.client())
+        stack.once("upload", check=False)
+        sts.shutdown()
+    assert len(bucket.keys()) == 1
+
+
+def test_a_role_is_not_asked_through_the_proxy(s3_stack, roles, outbound):
+    stack = s3_stack(http_proxy=outbound.url, **roles.settings("instance"))
+    put(stack.client())
+    stack.once("upload")
+    assert roles.paths and roles.url.removeprefix("http://") not in outbound.hosts
 
 
 def test_no_role_is_looked_up_unasked(s3_stack, roles):

@@ -161,6 +161,43 @@ def test_a_large_file_goes_in_parts_and_only_a_failed_part_again(s3_stack, bucke
     assert stack.cas_path(client.project, id).read_bytes() == body
 
 
+@pytest.mark.parametrize("step, fault", [
+    ("part", (400, "RequestTimeout")), ("part", "stall"), ("completion", (503, "SlowDown")),
+    ("completion", (200, "InternalError")), ("completion", "lost reply")])
+def test_one_fault_does_not_restart_a_multipart_upload(s3_stack, bucket, proxy, step, fault):
+    def fail_once(exchange):
+        is_completion = exchange.method == "POST" and "uploadId" in exchange.target
+        if not ("partNumber=2" in exchange.target if step == "part" else is_completion):
+            return
+        if next(tries) > 0:
+            if fault == "lost reply":
+                exchange.refuse(404, "NoSuchUpload")
+        elif fault == "stall":
+            proxy.hold()
+        elif fault == "lost reply":
+            exchange.cut_at = 1
+        else:
+            exchange.refuse(*fault)
+
+    stack = s3_stack(**IN_PARTS, S3_STALL_TIMEOUT="3s" if fault == "stall" else None)
+    client = stack.client()
+    artifacts = put_many(client, 1, 5 * MIB + KIB)
+    tries, proxy.rule = itertools.count(), fail_once
+    stack.once("upload")
+    assert sum("?uploads" in seen.target for seen in proxy.seen) == 1 and next(tries) > 1
+    assert holds(bucket, client, artifacts) and queued(stack) == []
+
+
+def test_an_older_object_is_not_taken_for_a_completed_upload(s3_stack, bucket, proxy):
+    stack = s3_stack(**IN_PARTS)
+    client = stack.client()
+    id, body = put(client, 5 * MIB + KIB)
+    bucket.put(cas_key(client, id), bytes(len(body)))
+    proxy.rule = lambda seen: (
+        seen.method == "POST" and "uploadId" in seen.target and seen.refuse(404, "NoSuchUpload"))
+    assert stack.once("upload", check=False).returncode == 1 and len(queued(stack)) == 1
+
+
 @pytest.mark.parametrize("fault", ["a damaged part", "an error inside a 200"])
 def test_a_multipart_upload_that_fails_is_aborted(s3_stack, bucket, proxy, fault):
     def fail(exchange):
