@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
@@ -15,8 +16,10 @@
 
 #include "base/clock.h"
 #include "base/thread.h"
+#include "budget.h"
 #include "log.h"
 #include "settings/settings.h"
+#include "stall.h"
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/lsan_interface.h>
@@ -26,6 +29,7 @@
 #define RECORDS_AT_ONCE 16
 #define SEND_TIMEOUT (2 * MINUTES)
 #define DRAIN_TIME (30 * SECONDS)
+#define READ_STEP ((size_t)(64 * KiB))
 #define SKIP_MAX (256 * KiB)
 
 enum input { INPUT_OPEN, INPUT_ENDED, INPUT_ABANDONED };
@@ -34,6 +38,7 @@ struct conn {
 	FCGX_Request fcgx;
 	enum input input;
 	bool is_answered, is_kept;
+	struct stall stall;
 };
 
 /* Records on their way out. */
@@ -75,7 +80,6 @@ conn_new(int fd)
 	__lsan_ignore_object(conn); /* while it is idle, only epoll points to it */
 #endif
 	set_timeout(fd, SO_RCVTIMEO, settings.upload_idle_timeout);
-	set_timeout(fd, SO_SNDTIMEO, SEND_TIMEOUT);
 	setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int));
 
 	/*
@@ -104,7 +108,22 @@ conn_begin(struct conn *conn)
 	}
 	conn->input = INPUT_OPEN;
 	conn->is_answered = conn->is_kept = false;
+	conn->stall = (struct stall){ conn_fd(conn) };
 	return true;
+}
+
+void
+conn_set_project(struct conn *conn, const char *project)
+{
+	conn->stall.project = project;
+}
+
+static void
+begin_wait(struct conn *conn)
+{
+	thread_will_wait();
+	conn->stall.holds_memory = budget_is_held();
+	stall_begin(&conn->stall);
 }
 
 const char *
@@ -130,8 +149,25 @@ read_some(struct conn *conn, void *to, size_t size, size_t *count)
 enum result
 conn_read(struct conn *conn, void *to, size_t size, size_t *count)
 {
-	thread_will_wait();
-	return read_some(conn, to, size, count);
+	enum result result = R_DONE;
+
+	/* In steps, so that a slow client's progress shows. */
+	*count = 0;
+	do {
+		size_t step = size - *count < READ_STEP ? size - *count : READ_STEP, got;
+
+		begin_wait(conn);
+		result = read_some(conn, (char *)to + *count, step, &got);
+		stall_end(&conn->stall, got);
+		*count += got;
+	} while (result == R_DONE && conn->input == INPUT_OPEN && *count < size);
+
+	/* To libfcgi, a socket that was shut down looks like the end of the body. */
+	if (conn->stall.is_disconnected) {
+		conn->input = INPUT_ABANDONED;
+		return R_TIMEOUT;
+	}
+	return result;
 }
 
 /* Takes what has arrived of a body that nobody wants, which mostly is just its end. */
@@ -156,18 +192,26 @@ header_for(const struct conn *conn, unsigned char type, size_t size)
 		(unsigned char)(size >> 8), (unsigned char)size };
 }
 
+/* A socket becomes writable only when much of its buffer is free, so that counts as progress. */
+static bool
+wait_to_send(struct conn *conn)
+{
+	begin_wait(conn);
+	bool is_ready = poll(&(struct pollfd){ conn_fd(conn), POLLOUT }, 1, SEND_TIMEOUT) != 0;
+	stall_end(&conn->stall, READ_STEP);
+	return is_ready;
+}
+
 static bool
 flush(struct conn *conn, struct frames *frames)
 {
 	struct msghdr message = { .msg_iov = frames->parts, .msg_iovlen = frames->part_count };
 
 	frames->header_count = frames->part_count = 0;
-	for (int flags = MSG_DONTWAIT; message.msg_iovlen > 0; flags = 0) {
-		if (flags == 0)
-			thread_will_wait();
+	while (message.msg_iovlen > 0) {
+		ssize_t sent = sendmsg(conn_fd(conn), &message, MSG_DONTWAIT | MSG_NOSIGNAL);
 
-		ssize_t sent = sendmsg(conn_fd(conn), &message, flags | MSG_NOSIGNAL);
-		if (sent == -1 && errno != EINTR && (errno != EAGAIN || flags == 0))
+		if (sent == -1 && errno != EINTR && (errno != EAGAIN || !wait_to_send(conn)))
 			return false;
 		for (size_t left = sent > 0 ? (size_t)sent : 0; left > 0;) {
 			struct iovec *part = message.msg_iov;
@@ -235,15 +279,18 @@ conn_send(struct conn *conn, struct iovec head, struct iovec body, bool is_last)
 
 /* Closing on a front server that is still sending would make it drop the reply. */
 static void
-drain(int fd)
+drain(struct conn *conn)
 {
+	int fd = conn_fd(conn);
 	int64_t deadline = clock_steady() + DRAIN_TIME;
 	char scrap[8 * KiB];
 
-	thread_will_wait();
+	conn->stall = (struct stall){ fd };
+	begin_wait(conn);
 	shutdown(fd, SHUT_WR);
 	while (read(fd, scrap, sizeof(scrap)) > 0 && clock_steady() < deadline)
 		continue;
+	stall_end(&conn->stall, 0);
 }
 
 bool
@@ -252,7 +299,7 @@ conn_end(struct conn *conn)
 	bool is_kept = conn->is_answered && conn->is_kept;
 
 	if (conn->is_answered && conn->input != INPUT_ENDED)
-		drain(conn_fd(conn));
+		drain(conn);
 	FCGX_Free(&conn->fcgx, !is_kept);
 	if (!is_kept)
 		free(conn);

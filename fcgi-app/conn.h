@@ -23,6 +23,9 @@ int conn_fd(const struct conn *conn);
 /* Reads the next request's parameters. On false the connection has ended, and is freed. */
 bool conn_begin(struct conn *conn);
 
+/* The request is authorised, so its waits count as this project's (stall.h). */
+void conn_set_project(struct conn *conn, const char *project);
+
 /* NULL if it is absent or empty. */
 const char *conn_param(const struct conn *conn, const char *name);
 

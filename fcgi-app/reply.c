@@ -131,6 +131,17 @@ reply_bytes(struct request *req, int status, const char *type, const void *body,
 }
 
 void
+reply_spool(struct request *req, int status, const char *type, struct spool *body)
+{
+	if (body->result != R_DONE) {
+		reply_fault(req, body->result);
+		return;
+	}
+	reply_begin(req, status, type, body->size);
+	spool_pour(body, 0, body->size, reply_write, req);
+}
+
+void
 reply_empty(struct request *req, int status)
 {
 	reply_begin(req, status, NULL, 0);

@@ -3,6 +3,7 @@
 #define LARDER_REPLY_H
 
 #include "request.h"
+#include "spool.h"
 
 #define TYPE_BYTES "application/octet-stream"
 #define TYPE_JSON "application/json"
@@ -12,6 +13,8 @@ void reply_header(struct request *req, const char *name, const char *value);
 
 void reply_empty(struct request *req, int status);
 void reply_bytes(struct request *req, int status, const char *type, const void *body, size_t size);
+
+void reply_spool(struct request *req, int status, const char *type, struct spool *body);
 
 /* Frees `body`. */
 void reply_json(struct request *req, int status, json_object *body);

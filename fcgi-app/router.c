@@ -4,6 +4,7 @@
 
 #include "auth/auth.h"
 #include "base/text.h"
+#include "budget.h"
 #include "log.h"
 #include "reply.h"
 #include "server.h"
@@ -126,7 +127,7 @@ admit(struct request *req, const struct route *route, const struct match *match)
 		return auth_require_admin(req);
 	case ACCESS_READ:
 	case ACCESS_WRITE:
-		return find_project(req, match) && auth_require(req);
+		return find_project(req, match) && auth_require(req) && server_admit(req);
 	default:
 		return true;
 	}
@@ -147,12 +148,9 @@ dispatch(struct request *req)
 		buf_printf(&rest, "%s%s", at > match.rest ? "/" : "", req->url.segments[at - 1]);
 	req->id = match.rest > 0 ? buf_text(&rest) : match.id;
 
-	if (admit(req, route, &match)) {
-		if (req->is_write && server_is_saturated())
-			reply_error(req, 503, "Too many uploads are in flight; try again");
-		else
-			route->handle(req);
-	}
+	if (admit(req, route, &match))
+		route->handle(req);
+	budget_release();
 	buf_free(&rest);
 }
 

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <malloc.h>
+#include <poll.h>
 #include <string.h>
 #include <sys/epoll.h>
 #include <sys/resource.h>
@@ -13,7 +14,9 @@
 #include "log.h"
 #include "metrics.h"
 #include "program.h"
+#include "reply.h"
 #include "settings/settings.h"
+#include "stall.h"
 #include "store/upkeep/store.h"
 
 /*
@@ -109,10 +112,34 @@ fit_slots(void)
 	pthread_mutex_unlock(&mutex);
 }
 
+static int64_t
+threads_kept_for_reads(void)
+{
+	return max64(settings.fcgi_threads / 8, 1);
+}
+
 bool
 server_is_saturated(void)
 {
-	return in_flight > settings.fcgi_threads - max64(settings.fcgi_threads / 8, 1);
+	return in_flight > settings.fcgi_threads - threads_kept_for_reads();
+}
+
+bool
+server_admit(struct request *req)
+{
+	if (!req->is_write || !server_is_saturated() || stall_free_thread_for(req->project.name))
+		return true;
+	reply_error(req, 503, "Too many uploads are in flight; try again");
+	return false;
+}
+
+/* If requests are waiting and no thread is left for them, stalled clients give theirs up. */
+static void
+reclaim_threads(void)
+{
+	if (in_flight >= settings.fcgi_threads &&
+	    poll(&(struct pollfd){ poller, POLLIN }, 1, 0) == 1)
+		stall_free_threads(threads_kept_for_reads());
 }
 
 /* Each event goes to one thread, and then the descriptor is silent until watched again. */
@@ -224,6 +251,7 @@ server_run(int listener, void (*serve)(struct conn *conn))
 	while (
 	    sigtimedwait(&signals, NULL, &(struct timespec){ .tv_nsec = TICK * 1000000L }) == -1) {
 		fit_slots();
+		reclaim_threads();
 		store_tend();
 		if (clock_steady() - trimmed_at >= TRIM_EVERY) {
 			trimmed_at = clock_steady();

@@ -101,6 +101,8 @@ ask_server(const struct question *question, int64_t expires_at)
 		    question->token, &question->req->project, question->req->tag, &expires_at);
 
 		metrics_count(COUNT_AUTH_SERVER);
+		if (verdicts.of[ACTION_READ] == VERDICT_ALLOWED)
+			expires_at = min64(expires_at, jwt_claimed_expiry(question->token));
 		verdict = answers_remember(&question->subject, verdicts, question->action,
 		    settings.auth_success_ttl, expires_at);
 	}
@@ -215,7 +217,11 @@ enforce(struct request *req, enum verdict verdict, const char *if_forbidden)
 bool
 auth_require(struct request *req)
 {
-	return enforce(req, decide(req, req->is_write ? ACTION_WRITE : ACTION_READ),
+	enum verdict verdict = decide(req, req->is_write ? ACTION_WRITE : ACTION_READ);
+
+	if (verdict == VERDICT_ALLOWED)
+		conn_set_project(req->conn, req->project.name);
+	return enforce(req, verdict,
 	    req->is_write ? "The token may not write to this project"
 	                  : "The token may not read this project");
 }
@@ -223,7 +229,10 @@ auth_require(struct request *req)
 bool
 auth_may_read(struct request *req)
 {
-	return req->project.name[0] != '\0' && decide(req, ACTION_READ) == VERDICT_ALLOWED;
+	if (req->project.name[0] == '\0' || decide(req, ACTION_READ) != VERDICT_ALLOWED)
+		return false;
+	conn_set_project(req->conn, req->project.name);
+	return true;
 }
 
 bool

@@ -18,6 +18,10 @@
 /* The issuer's clock may be a little ahead of ours. */
 #define NOT_BEFORE_LEEWAY (60 * SECONDS)
 
+/* The memory that parsing may take. The header is parsed before anything is verified. */
+#define HEADER_COST_MAX (64 * KiB)
+#define CLAIMS_COST_MAX MiB
+
 static struct public_keys trusted;
 
 bool
@@ -70,15 +74,15 @@ verify_es256(const char *text, size_t size, const struct buf *signature)
 }
 
 static json_object *
-decode_object(const char *start, const char *end)
+decode_object(const char *start, const char *end, int64_t cost_max)
 {
+	struct json_filter filter = { .cost_max = cost_max };
 	struct buf text = { 0 };
-	json_object *object = base64_decode(&text, start, (size_t)(end - start))
-	    ? json_parse(text.data, text.size)
-	    : NULL;
 
+	if (base64_decode(&text, start, (size_t)(end - start)))
+		json_filter_add(&filter, text.data, text.size);
 	buf_free(&text);
-	return object;
+	return json_filter_end(&filter);
 }
 
 /* A claim in seconds. One that is no number gives `if_malformed`, which never lets a token in. */
@@ -99,19 +103,21 @@ time_claim(json_object *claims, const char *name, int64_t if_absent, int64_t if_
 }
 
 static bool
-is_signed(const char *token, const char *last_dot, json_object *header, json_object *claims)
+is_signed(const char *token, const char *first_dot, const char *last_dot, bool *needs_issuer)
 {
+	json_object *header = decode_object(token, first_dot, HEADER_COST_MAX);
 	const char *algorithm = json_member_text(header, "alg");
 	size_t size = (size_t)(last_dot - token);
 	struct buf signature = { 0 };
 
+	*needs_issuer = text_equal(algorithm, "ES256");
 	bool is_good = !json_object_object_get_ex(header, "crit", NULL) &&
 	    base64_decode(&signature, last_dot + 1, strlen(last_dot + 1)) &&
-	    (text_equal(algorithm, "HS512") ? verify_hs512(token, size, &signature)
-	                                    : text_equal(algorithm, "ES256") &&
-	                text_equal(json_member_text(claims, "iss"), ISSUER) &&
-	                verify_es256(token, size, &signature));
+	    (text_equal(algorithm, "HS512")
+	            ? verify_hs512(token, size, &signature)
+	            : text_equal(algorithm, "ES256") && verify_es256(token, size, &signature));
 	buf_free(&signature);
+	json_object_put(header);
 	return is_good;
 }
 
@@ -136,19 +142,30 @@ jwt_examine(const char *token, const struct project *project)
 {
 	const char *first_dot = strchr(token, '.'), *last_dot = strrchr(token, '.');
 	struct jwt jwt = { .expires_at = INT64_MAX };
+	bool needs_issuer;
 
-	if (first_dot == last_dot)
+	if (first_dot == last_dot || !is_signed(token, first_dot, last_dot, &needs_issuer))
 		return jwt;
 
-	json_object *header = decode_object(token, first_dot),
-	            *claims = decode_object(first_dot + 1, last_dot);
+	json_object *claims = decode_object(first_dot + 1, last_dot, CLAIMS_COST_MAX);
 	jwt.expires_at = time_claim(claims, "exp", INT64_MAX, 0);
 	jwt.is_verified = claims != NULL && clock_wall() < jwt.expires_at &&
 	    time_claim(claims, "nbf", 0, INT64_MAX) <= clock_wall() + NOT_BEFORE_LEEWAY &&
-	    is_signed(token, last_dot, header, claims);
+	    (!needs_issuer || text_equal(json_member_text(claims, "iss"), ISSUER));
 	if (jwt.is_verified)
 		jwt.verdicts = judge(claims, project);
 	json_object_put(claims);
-	json_object_put(header);
 	return jwt;
+}
+
+int64_t
+jwt_claimed_expiry(const char *token)
+{
+	const char *first_dot = strchr(token, '.'), *last_dot = strrchr(token, '.');
+	json_object *claims =
+	    first_dot != last_dot ? decode_object(first_dot + 1, last_dot, CLAIMS_COST_MAX) : NULL;
+	int64_t expires_at = time_claim(claims, "exp", INT64_MAX, 0);
+
+	json_object_put(claims);
+	return expires_at;
 }

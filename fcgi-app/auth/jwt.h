@@ -6,7 +6,7 @@
 
 struct jwt {
 	bool is_verified;   /* signed by a key of ours, and good now */
-	int64_t expires_at; /* as it claims, verified or not; INT64_MAX if it does not say */
+	int64_t expires_at; /* INT64_MAX if it does not say, or is not signed by a key of ours */
 	struct verdicts verdicts;
 };
 
@@ -15,5 +15,8 @@ bool jwt_start(void);
 
 /* Takes any token. One that is not verified has no verdicts. */
 struct jwt jwt_examine(const char *token, const struct project *project);
+
+/* The expiry that a token claims, unverified. Call it only once the auth server has accepted it. */
+int64_t jwt_claimed_expiry(const char *token);
 
 #endif

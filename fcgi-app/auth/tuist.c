@@ -5,18 +5,28 @@
 #include "metrics.h"
 #include "settings/settings.h"
 
-/* A list of projects is not paged, and can be thousands long. */
-#define REPLY_MAX (32 * MiB)
+/* A list of projects is not paged, and can be thousands long, so it is filtered as it arrives. */
+#define REPLY_COST_MAX (512 * KiB)
 
-/* Returns the reply as a JSON object if it is a 200 with one. */
+/* Returns the reply, with only this project in its lists, if it is a 200 with a JSON object. */
 static json_object *
 call_server(struct http_call *call, void (*ask)(struct http_call *, const char *token),
-    const char *token, const char *request_id)
+    const char *token, const struct project *project, const char *request_id)
 {
-	*call = (struct http_call){ .timeout = TUIST_CALL_TIMEOUT, .reply_limit = REPLY_MAX };
+	struct json_filter filter = { verdict_keep_name, (void *)project, REPLY_COST_MAX };
+
+	*call = (struct http_call){
+		.timeout = TUIST_CALL_TIMEOUT, .sink = json_filter_add, .sink_arg = &filter
+	};
 	http_header(call, "x-request-id: %s", request_id);
 	ask(call, token);
-	return call->status == 200 ? json_parse(call->reply.data, call->reply.size) : NULL;
+	call->sink_arg = NULL;
+
+	json_object *reply = json_filter_end(&filter);
+	if (call->status == 200)
+		return reply;
+	json_object_put(reply);
+	return NULL;
 }
 
 static struct verdicts
@@ -45,7 +55,7 @@ introspect(
 	struct verdicts verdicts = verdicts_alike(VERDICT_NONE);
 	struct http_call call;
 
-	json_object *reply = call_server(&call, auth_server_introspect, token, request_id);
+	json_object *reply = call_server(&call, auth_server_introspect, token, project, request_id);
 	json_object *active = json_member(reply, "active", json_type_boolean);
 	json_object *grants = json_member(reply, "cache_grants", json_type_object);
 	int64_t seconds = json_object_get_int64(json_member(reply, "exp", json_type_int));
@@ -70,7 +80,7 @@ list_projects(const char *token, const struct project *project, const char *requ
 	struct http_call call;
 	struct verdicts verdicts;
 
-	json_object *reply = call_server(&call, auth_server_get_access, token, request_id);
+	json_object *reply = call_server(&call, auth_server_get_access, token, project, request_id);
 	json_object *grants = json_member(reply, "cache_grants", json_type_object);
 	json_object *projects = json_member(reply, "projects", json_type_array);
 	bool is_unpaid = verdict_is_unpaid(reply, "payment_required", project);

@@ -3,16 +3,29 @@
 #include <string.h>
 
 static bool
+is_named(json_object *item, const char *name, size_t length)
+{
+	const char *text = json_text(item) ?: json_member_text(item, "full_name");
+
+	return text != NULL && strncasecmp(text, name, length) == 0 && text[length] == '\0';
+}
+
+static bool
 holds(json_object *list, const char *name, size_t length)
 {
-	for (size_t i = 0; i < json_length(list); i++) {
-		json_object *item = json_object_array_get_idx(list, i);
-		const char *text = json_text(item) ?: json_member_text(item, "full_name");
-
-		if (text != NULL && strncasecmp(text, name, length) == 0 && text[length] == '\0')
+	for (size_t i = 0; i < json_length(list); i++)
+		if (is_named(json_object_array_get_idx(list, i), name, length))
 			return true;
-	}
 	return false;
+}
+
+bool
+verdict_keep_name(void *project, json_object **item)
+{
+	const char *name = ((const struct project *)project)->name;
+
+	*item = json_member(*item, "full_name", json_type_string) ?: *item;
+	return is_named(*item, name, strlen(name)) || is_named(*item, name, strcspn(name, "/"));
 }
 
 bool

@@ -34,6 +34,9 @@ bool verdict_is_listed(json_object *list, const struct project *project);
 /* Is the project's account in the array that is this member of `claims`? */
 bool verdict_is_unpaid(json_object *claims, const char *member, const struct project *project);
 
+/* A json_shrink_fn that keeps only the names that the functions here look for. */
+bool verdict_keep_name(void *project, json_object **item);
+
 /* Reads a "cache_grants" object. A project that it does not name at all gets `otherwise`. */
 struct verdicts verdicts_from_grants(
     json_object *grants, const struct project *project, bool is_unpaid, enum verdict otherwise);

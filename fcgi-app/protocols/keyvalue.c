@@ -1,9 +1,27 @@
 /* Tuist's key-value entries, which map an Xcode cache key to its outputs. */
 #include "protocols/protocols.h"
 
+#include "base/file.h"
 #include "store/objects/entry.h"
 
 struct protocol keyvalue_protocol = { "keyvalue" };
+
+/* A large value moves to a spool first, since its client may be slow to read it. */
+static void
+send_value(struct request *req, struct entry *entry)
+{
+	struct spool value = { 0 };
+
+	if (entry->value.size + entry->blobs.size > FILE_CHUNK &&
+	    spool_add(&value, entry->value.data, entry->value.size)) {
+		buf_free(&entry->value);
+		buf_free(&entry->blobs);
+		reply_spool(req, 200, TYPE_JSON, &value);
+	} else {
+		reply_bytes(req, 200, TYPE_JSON, entry->value.data, entry->value.size);
+	}
+	spool_free(&value);
+}
 
 void
 keyvalue_get(struct request *req)
@@ -19,40 +37,48 @@ keyvalue_get(struct request *req)
 	} else {
 		reply_count_hit(req, tier);
 		reply_header(req, "Cache-Control", "private, no-cache");
-		reply_bytes(req, 200, TYPE_JSON, entry.value.data, entry.value.size);
+		send_value(req, &entry);
 	}
 	entry_free(&entry);
 }
 
+/* Of {"value": "..."}, keeps the string, which takes a tenth of the memory. The rest become null. */
+static bool
+keep_value(void *arg, json_object **item)
+{
+	*item = json_member(*item, "value", json_type_string);
+	return true;
+}
+
 /* What is stored is the reply itself, so that a hit has nothing to build. */
 static bool
-make_entry(struct entry *entry, const struct project *project, json_object *given)
+make_entry(struct entry *entry, const struct project *project, json_object *values)
 {
-	json_object *reply = json_object_new_object();
-	json_object *entries = json_set(reply, "entries", json_object_new_array());
-	bool is_sound = given != NULL;
-
-	for (size_t i = 0; is_sound && i < json_length(given); i++) {
-		json_object *value =
-		    json_member(json_object_array_get_idx(given, i), "value", json_type_string);
+	buf_puts(&entry->value, "{\"entries\":[");
+	for (size_t i = 0; i < json_length(values); i++) {
+		json_object *value = json_object_array_get_idx(values, i);
 		struct sha256 unused;
 		struct key blob;
 
-		if ((is_sound = value != NULL))
-			json_set(json_append(entries, json_object_new_object()), "value",
-			    json_object_get(value));
+		if (value == NULL)
+			return false;
+
+		json_object *item = json_object_new_object();
+		json_set(item, "value", json_object_get(value));
+		buf_puts(&entry->value, i > 0 ? "," : "");
+		json_finish(&entry->value, item);
 		if (sha256_parse(&unused, json_text(value)) &&
 		    key_for_cas(&blob, project, json_text(value)))
 			entry_name_blob(entry, &blob);
 	}
-	json_finish(&entry->value, reply);
-	return is_sound;
+	buf_puts(&entry->value, "]}");
+	return values != NULL;
 }
 
 void
 keyvalue_put(struct request *req)
 {
-	json_object *body = upload_json(req), *id = json_member(body, "cas_id", json_type_string);
+	json_object *body = body_json(req, keep_value), *id = json_member(body, "cas_id", json_type_string);
 	struct entry entry = { 0 };
 	struct key key;
 

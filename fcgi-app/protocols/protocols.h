@@ -5,6 +5,7 @@
 #ifndef LARDER_PROTOCOLS_H
 #define LARDER_PROTOCOLS_H
 
+#include "body.h"
 #include "deliver.h"
 #include "reply.h"
 #include "upload.h"

@@ -3,6 +3,7 @@
 
 #include "attributes.h"
 #include "base/text.h"
+#include "budget.h"
 #include "settings/settings.h"
 #include "store/objects/artifact.h"
 
@@ -107,30 +108,59 @@ look_up(const struct key *key, bool may_ask_s3)
 	return info;
 }
 
+/* Adds one member to the reply, which as a whole could be too large to build in memory. */
+static void
+add_member(struct spool *reply, const char *name, json_object *value)
+{
+	struct buf text = { 0 };
+
+	buf_puts(&text, reply->size > 1 ? "," : "");
+	json_finish(&text, xcheck(json_object_new_string(name)));
+	buf_puts(&text, ":");
+	json_finish(&text, value);
+	spool_add(reply, text.data, text.size);
+	buf_free(&text);
+}
+
+static bool
+look_up_all(struct spool *reply, const struct project *project, json_object *hashes)
+{
+	int64_t deadline = clock_steady() + settings.s3_lookup_timeout;
+	bool is_sound = hashes != NULL && json_length(hashes) <= QUERY_HASHES_MAX;
+	json_object *seen = xcheck(json_object_new_object());
+	struct key key;
+
+	spool_add(reply, "{", 1);
+	for (size_t i = 0; is_sound && i < json_length(hashes); i++) {
+		const char *hash = json_text(json_object_array_get_idx(hashes, i));
+
+		is_sound = key_for_text(&key, project, turbo_protocol.name, hash);
+		if (is_sound && !json_object_object_get_ex(seen, hash, NULL)) {
+			json_object_object_add(seen, hash, NULL);
+			add_member(reply, hash, look_up(&key, clock_steady() < deadline));
+		}
+	}
+	spool_add(reply, "}", 1);
+	json_object_put(seen);
+	return is_sound;
+}
+
 void
 turbo_query(struct request *req)
 {
-	json_object *body = upload_json(req),
-	            *hashes = json_member(body, "hashes", json_type_array);
-	int64_t deadline = clock_steady() + settings.s3_lookup_timeout;
-	bool is_sound = hashes != NULL && json_length(hashes) <= QUERY_HASHES_MAX;
-	struct key key;
+	json_object *body = body_json(req, NULL);
+	struct spool reply = { 0 };
 
 	if (body == NULL)
 		return;
 
-	json_object *found = xcheck(json_object_new_object());
-	for (size_t i = 0; is_sound && i < json_length(hashes); i++) {
-		const char *hash = json_text(json_object_array_get_idx(hashes, i));
-
-		if ((is_sound = key_for_text(&key, &req->project, turbo_protocol.name, hash)))
-			json_object_object_add(
-			    found, hash, look_up(&key, clock_steady() < deadline));
-	}
+	bool is_sound =
+	    look_up_all(&reply, &req->project, json_member(body, "hashes", json_type_array));
+	json_object_put(body);
+	budget_release();
 	if (is_sound)
-		reply_json(req, 200, json_object_get(found));
+		reply_spool(req, 200, TYPE_JSON, &reply);
 	else
 		reply_error(req, 400, "Expected {\"hashes\": [...]} with at most 10,000 hashes");
-	json_object_put(found);
-	json_object_put(body);
+	spool_free(&reply);
 }

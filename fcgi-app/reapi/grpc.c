@@ -7,6 +7,7 @@
 #include "base/file.h"
 #include "base/text.h"
 #include "reapi/reapi.h"
+#include "server.h"
 
 #define TYPE_GRPC "application/grpc"
 #define STATUS_HEADER "X-Larder-Grpc-Status"
@@ -212,7 +213,7 @@ authorise(struct call *call, unsigned shape, const char *name)
 		reply_error(req, 400,
 		    "The instance name must be ACCOUNT/PROJECT, as in --remote_instance_name=acme/app");
 	else
-		return auth_require(req);
+		return auth_require(req) && server_admit(req);
 	return false;
 }
 

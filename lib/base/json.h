@@ -11,6 +11,45 @@
 /* The object that `text` holds, for json_object_put to free; NULL for anything else. */
 json_object *json_parse(const char *text, size_t size);
 
+/*
+ * An upper estimate of the memory that parsing a text takes, which can be 300 times its size.
+ * Starts zeroed.
+ */
+struct json_cost {
+	int64_t bytes;
+	char quote; /* of the string that the text so far ends in, or 0 */
+	bool is_escaped;
+};
+
+/* A sink_fn. */
+bool json_cost_add(void *cost, const void *text, size_t size);
+
+/* Returns false to drop an item. Otherwise `*item`, which it may point at a part, is kept. */
+typedef bool json_shrink_fn(void *arg, json_object **item);
+
+/*
+ * Parses a text that arrives in pieces, in at most `cost_max` of memory. With `shrink`, the items
+ * of each outermost array are parsed one at a time, and only what it keeps of them counts.
+ */
+struct json_filter {
+	json_shrink_fn *shrink;
+	void *arg;
+	int64_t cost_max;
+	bool is_too_large;
+
+	/* json.c's own. */
+	struct json_cost lexer;
+	struct buf kept, item;
+	int64_t depth; /* of brackets, from the outermost array on */
+	bool is_malformed, has_read_item, has_kept_item;
+};
+
+/* A sink_fn. */
+bool json_filter_add(void *filter, const void *text, size_t size);
+
+/* As json_parse. Frees what the filter holds. */
+json_object *json_filter_end(struct json_filter *filter);
+
 /* A member of this type, or NULL. */
 json_object *json_member(json_object *object, const char *name, json_type type);
 

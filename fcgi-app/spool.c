@@ -1,0 +1,173 @@
+#include "spool.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/digest.h"
+#include "base/file.h"
+#include "base/text.h"
+#include "base/thread.h"
+#include "store/disk/tree.h"
+
+/* In memory: one spool, and all of them. The last part is kept for small ones. */
+#define ONE_MAX (4 * MiB)
+#define ALL_MAX (10 * MiB)
+#define KEPT_FOR_SMALL (2 * MiB)
+#define SMALL (64 * KiB)
+#define ROOM_MIN 256
+
+static _Atomic int64_t in_memory;
+
+static bool
+grow(struct spool *spool, int64_t needed)
+{
+	int64_t room = max64(needed, min64(2 * spool->room + ROOM_MIN, ONE_MAX));
+	int64_t limit = room <= SMALL ? ALL_MAX : ALL_MAX - KEPT_FOR_SMALL;
+
+	if (room > ONE_MAX)
+		return false;
+	if ((in_memory += room - spool->room) > limit) {
+		in_memory -= room - spool->room;
+		return false;
+	}
+	spool->data = xrealloc(spool->data, (size_t)room);
+	spool->room = room;
+	return true;
+}
+
+void *
+spool_extend(struct spool *spool, size_t size)
+{
+	int64_t needed = spool->size + (int64_t)size;
+
+	if (spool->has_file || spool->result != R_DONE ||
+	    ((spool->data == NULL || needed > spool->room) && !grow(spool, needed)))
+		return NULL;
+	spool->size = needed;
+	return spool->data + needed - size;
+}
+
+static bool
+fail(struct spool *spool, const char *verb)
+{
+	spool->result = tree_fault(verb, TREE_TEMP);
+	return false;
+}
+
+/* Not every file system has O_TMPFILE. */
+static int
+create_unlinked(void)
+{
+	char path[64];
+
+	text_format(path, sizeof(path), TREE_TEMP "/spool.%" PRId64, random_id());
+	dir_make(tree_dir(), TREE_TEMP, TREE_DIR_MODE);
+
+	int fd = openat(tree_dir(), path, O_RDWR | O_APPEND | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+	if (fd != -1)
+		unlinkat(tree_dir(), path, 0);
+	return fd;
+}
+
+static bool
+write_file(struct spool *spool, const void *data, size_t size)
+{
+	return file_write(spool->fd, data, size) || fail(spool, "write a file in");
+}
+
+static bool
+move_to_file(struct spool *spool)
+{
+	thread_will_wait();
+	if ((spool->fd = create_unlinked()) == -1)
+		return fail(spool, "create a file in");
+	spool->has_file = true;
+
+	bool is_written = write_file(spool, spool->data, (size_t)spool->size);
+	free(spool->data);
+	spool->data = xmalloc(SPOOL_PEEK_MAX);
+	in_memory -= spool->room;
+	spool->room = 0;
+	return is_written;
+}
+
+bool
+spool_add(void *arg, const void *data, size_t size)
+{
+	struct spool *spool = arg;
+
+	if (spool->result != R_DONE || size == 0)
+		return spool->result == R_DONE;
+
+	void *to = spool_extend(spool, size);
+	if (to != NULL)
+		memcpy(to, data, size);
+	else if ((spool->has_file || move_to_file(spool)) && write_file(spool, data, size))
+		spool->size += (int64_t)size;
+	return spool->result == R_DONE;
+}
+
+void
+spool_truncate(struct spool *spool, int64_t size)
+{
+	if (spool->has_file && ftruncate(spool->fd, size) == -1)
+		fail(spool, "truncate a file in");
+	spool->size = size;
+	spool->cached = 0;
+}
+
+const unsigned char *
+spool_peek(struct spool *spool, int64_t offset, int64_t size)
+{
+	if (spool->result != R_DONE)
+		return NULL;
+	if (size == 0)
+		return (const unsigned char *)"";
+	if (spool->has_file &&
+	    (offset < spool->cached_at || offset + size > spool->cached_at + spool->cached)) {
+		spool->cached_at = offset;
+		spool->cached = min64(spool->size - offset, SPOOL_PEEK_MAX);
+		if (!file_read(spool->fd, spool->data, (size_t)spool->cached, offset)) {
+			fail(spool, "read a file in");
+			return NULL;
+		}
+	}
+	return spool->data + (offset - spool->cached_at);
+}
+
+bool
+spool_pour(struct spool *spool, int64_t offset, int64_t size, sink_fn *sink, void *arg)
+{
+	if (!spool->has_file || size <= SPOOL_PEEK_MAX) {
+		const unsigned char *data = spool_peek(spool, offset, size);
+
+		return data != NULL && (size == 0 || sink(arg, data, (size_t)size));
+	}
+
+	char *chunk = xmalloc(FILE_CHUNK);
+	bool is_open = spool->result == R_DONE;
+	for (int64_t done = 0; is_open && done < size; done += FILE_CHUNK) {
+		size_t count = (size_t)min64(size - done, FILE_CHUNK);
+
+		is_open = file_read(spool->fd, chunk, count, offset + done)
+		    ? sink(arg, chunk, count)
+		    : fail(spool, "read a file in");
+	}
+	free(chunk);
+	return is_open;
+}
+
+void
+spool_free(struct spool *spool)
+{
+	if (spool->has_file)
+		close(spool->fd);
+	free(spool->data);
+	in_memory -= spool->room;
+	*spool = (struct spool){ 0 };
+}

@@ -1,0 +1,137 @@
+#include "stall.h"
+
+#include <pthread.h>
+#include <sys/socket.h>
+
+#include "base/clock.h"
+#include "log.h"
+
+#define PROGRESS (64 * KiB)
+#define PATIENCE (2 * SECONDS)
+#define PATIENCE_WITHOUT_PROJECT 250
+
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+static LIST_HEAD(, stall) waiting;
+
+/* Waits by a hash of their project's name. Projects that collide share one count. */
+static int waits[4096];
+
+static int *
+waits_of(const char *project)
+{
+	size_t hash = 0;
+
+	while (*project != '\0')
+		hash = hash * 31 + (unsigned char)*project++;
+	return &waits[hash % COUNT(waits)];
+}
+
+void
+stall_begin(struct stall *stall)
+{
+	stall->began = clock_steady();
+	stall->project_waits = waits_of(stall->project ?: "");
+	stall->is_disconnected = false;
+	pthread_mutex_lock(&mutex);
+	LIST_INSERT_HEAD(&waiting, stall, link);
+	++*stall->project_waits;
+	pthread_mutex_unlock(&mutex);
+}
+
+/* With the mutex held. */
+static void
+forget(struct stall *stall)
+{
+	LIST_REMOVE(stall, link);
+	--*stall->project_waits;
+}
+
+void
+stall_end(struct stall *stall, size_t moved)
+{
+	pthread_mutex_lock(&mutex);
+	if (!stall->is_disconnected)
+		forget(stall);
+	pthread_mutex_unlock(&mutex);
+
+	stall->waited += clock_steady() - stall->began;
+	if ((stall->moved += (int64_t)moved) >= PROGRESS)
+		stall->moved = stall->waited = 0;
+}
+
+static bool
+is_stalled(const struct stall *stall, int64_t now)
+{
+	return stall->waited + now - stall->began >=
+	    (stall->project != NULL ? PATIENCE : PATIENCE_WITHOUT_PROJECT);
+}
+
+/* With the mutex held, which keeps the descriptor open. Its thread wakes with an error. */
+static void
+disconnect(struct stall *stall)
+{
+	shutdown(stall->fd, SHUT_RDWR);
+	stall->is_disconnected = true;
+	forget(stall);
+}
+
+/* Picks the oldest without a project, or else the oldest of the project with the most waits. */
+static bool
+disconnect_one(int more_waits_than)
+{
+	struct stall *stall, *worst = NULL;
+	int64_t now = clock_steady();
+	int most = more_waits_than + 1;
+
+	LIST_FOREACH(stall, &waiting, link) {
+		int count = stall->project != NULL ? *stall->project_waits : INT32_MAX;
+
+		if (count >= most && is_stalled(stall, now)) {
+			worst = stall;
+			most = count;
+		}
+	}
+	if (worst != NULL)
+		disconnect(worst);
+	return worst != NULL;
+}
+
+void
+stall_free_threads(int64_t count)
+{
+	int64_t freed = 0;
+
+	pthread_mutex_lock(&mutex);
+	while (disconnect_one(INT32_MAX - 1))
+		freed++;
+
+	/* The others without a project will be served or disconnected in a moment. */
+	while (freed + *waits_of("") < count && disconnect_one(0))
+		freed++;
+	pthread_mutex_unlock(&mutex);
+	if (freed > 0)
+		log_warning("every thread is busy; stalled clients disconnected: %d", (int)freed);
+}
+
+bool
+stall_free_thread_for(const char *project)
+{
+	pthread_mutex_lock(&mutex);
+	bool is_freed = disconnect_one(*waits_of(project) + 1);
+	pthread_mutex_unlock(&mutex);
+	return is_freed;
+}
+
+void
+stall_free_memory(void)
+{
+	int64_t now = clock_steady();
+
+	pthread_mutex_lock(&mutex);
+	for (struct stall *stall = LIST_FIRST(&waiting), *next; stall != NULL; stall = next) {
+		next = LIST_NEXT(stall, link);
+		if (stall->holds_memory && is_stalled(stall, now))
+			disconnect(stall);
+	}
+	pthread_mutex_unlock(&mutex);
+}
