@@ -149,7 +149,7 @@ read_some(struct conn *conn, void *to, size_t size, size_t *count)
 enum result
 conn_read(struct conn *conn, void *to, size_t size, size_t *count)
 {
-	enum result result = R_DONE;
+	enum result result;
 
 	/* In steps, so that a slow client's progress shows. */
 	*count = 0;
@@ -162,7 +162,6 @@ conn_read(struct conn *conn, void *to, size_t size, size_t *count)
 		*count += got;
 	} while (result == R_DONE && conn->input == INPUT_OPEN && *count < size);
 
-	/* To libfcgi, a socket that was shut down looks like the end of the body. */
 	if (conn->stall.is_disconnected) {
 		conn->input = INPUT_ABANDONED;
 		return R_TIMEOUT;

@@ -1,7 +1,7 @@
 /*
  * A spool holds a message or a reply whose size a client chooses. It is in memory while it is small
- * and the process has memory to spare, and otherwise in an unlinked file. It never waits for another
- * request, so a stalled client may keep one.
+ * and the process has memory to spare, and otherwise in an unlinked file. It never waits for
+ * another request, so a stalled client may keep one.
  *
  * It starts zeroed. The first fault sticks in `result`, and makes the later steps fail.
  */

@@ -83,7 +83,8 @@ disconnect_one(int more_waits_than)
 	int64_t now = clock_steady();
 	int most = more_waits_than + 1;
 
-	LIST_FOREACH(stall, &waiting, link) {
+	LIST_FOREACH(stall, &waiting, link)
+	{
 		int count = stall->project != NULL ? *stall->project_waits : INT32_MAX;
 
 		if (count >= most && is_stalled(stall, now)) {

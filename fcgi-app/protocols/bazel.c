@@ -47,10 +47,10 @@ bazel_put_blob(struct request *req)
 
 /* ccache keeps bytes of its own here, which name no blobs. */
 static bool
-lacks_outputs(const struct project *project, const struct buf *result)
+lacks_outputs(const struct project *project, struct spool *result)
 {
 #ifdef WITH_REAPI
-	enum result outcome = reapi_check_outputs(project, buf_text(result), result->size);
+	enum result outcome = reapi_check_outputs(project, result);
 
 	return outcome != R_DONE && outcome != R_MISMATCH;
 #else
@@ -58,11 +58,26 @@ lacks_outputs(const struct project *project, const struct buf *result)
 #endif
 }
 
-/* It is sent from memory, so that the bytes that go out are the ones that were checked. */
+enum result
+bazel_load_action(struct spool *to, const struct key *key, enum tier *tier)
+{
+	struct artifact artifact;
+	enum result result = artifact_find(&artifact, key);
+
+	if (result == R_DONE)
+		result = artifact.seal.size <= ACTION_RESULT_MAX
+		    ? artifact_read(&artifact, 0, artifact.seal.size, spool_add, to)
+		    : R_TOO_LARGE;
+	*tier = artifact.tier;
+	artifact_close(&artifact);
+	return result;
+}
+
+/* It is sent from a spool, so that the bytes that go out are the ones that were checked. */
 void
 bazel_get_action(struct request *req)
 {
-	struct buf body = { 0 };
+	struct spool body = { 0 };
 	struct sha256 sum;
 	struct key key;
 	enum tier tier;
@@ -70,7 +85,7 @@ bazel_get_action(struct request *req)
 	if (!find_key(req, BAZEL_ACTIONS, &key, &sum))
 		return;
 
-	enum result result = artifact_load(&body, &key, ACTION_RESULT_MAX, &tier);
+	enum result result = bazel_load_action(&body, &key, &tier);
 	if (result == R_TOO_LARGE) {
 		deliver(req, &key, OVERWRITABLE);
 	} else if (result != R_DONE || lacks_outputs(&req->project, &body)) {
@@ -78,9 +93,9 @@ bazel_get_action(struct request *req)
 	} else {
 		reply_count_hit(req, tier);
 		reply_header(req, "Cache-Control", "private, no-cache");
-		reply_bytes(req, 200, TYPE_BYTES, body.data, body.size);
+		reply_spool(req, 200, TYPE_BYTES, &body);
 	}
-	buf_free(&body);
+	spool_free(&body);
 }
 
 void

@@ -42,7 +42,8 @@ keyvalue_get(struct request *req)
 	entry_free(&entry);
 }
 
-/* Of {"value": "..."}, keeps the string, which takes a tenth of the memory. The rest become null. */
+/* Of {"value": "..."}, keeps the string, which takes a tenth of the memory. The rest become null.
+ */
 static bool
 keep_value(void *arg, json_object **item)
 {
@@ -78,7 +79,8 @@ make_entry(struct entry *entry, const struct project *project, json_object *valu
 void
 keyvalue_put(struct request *req)
 {
-	json_object *body = body_json(req, keep_value), *id = json_member(body, "cas_id", json_type_string);
+	json_object *body = body_json(req, keep_value),
+	            *id = json_member(body, "cas_id", json_type_string);
 	struct entry entry = { 0 };
 	struct key key;
 

@@ -31,6 +31,10 @@ extern struct protocol gradle_tool_protocol, bazel_protocol, ccache_protocol, ma
     metro_protocol, sccache_protocol, turbo_protocol, nx_protocol;
 
 handler bazel_get_blob, bazel_put_blob, bazel_get_action, bazel_put_action, bazel_delete_action;
+
+/* Finds and appends an action result of at most ACTION_RESULT_MAX bytes. */
+enum result bazel_load_action(struct spool *to, const struct key *key, enum tier *tier);
+
 handler plain_get, plain_put, plain_delete;
 handler sccache_propfind, sccache_mkcol;
 handler turbo_status, turbo_put, turbo_events, turbo_query;

@@ -1,12 +1,22 @@
 /* The ActionCache service. A result is an artifact that may be overwritten, stored as it came. */
 #include <stdlib.h>
+#include <string.h>
 
-#include "base/text.h"
 #include "reapi/directory.h"
 #include "reapi/reapi.h"
 #include "store/objects/presence.h"
 
-#define PROBES_AT_ONCE 512
+/* Fields that reapi.proto has in comments. */
+#define RESULT_FILES 2
+#define RESULT_DIRECTORIES 3
+#define FILE_CONTENTS 5
+#define TREE_ROOT 1
+#define TREE_CHILDREN 2
+#define GET_INLINE_PATHS 5
+#define UPDATE_RESULT 3
+
+#define PROBES_AT_ONCE 128
+#define INLINE_PATHS_MAX 512
 
 /* Trees come from S3 one by one. Those that did are hydrated, so the next try gets further. */
 #define CHECK_TIME (20 * SECONDS)
@@ -19,7 +29,8 @@ struct check {
 	const struct project *project;
 	struct probe *probes;
 	int64_t deadline;
-	size_t count;
+	size_t count, room;
+	bool is_looking; /* false once a blob is missing, or if digests are only validated */
 };
 
 static enum result
@@ -36,226 +47,274 @@ settle(struct check *check)
 }
 
 static enum result
-need(struct check *check, const Pb__Digest *digest)
+need_blob(struct check *check, const struct blob *blob)
 {
-	struct blob blob;
-
-	if (!blob_from_digest(&blob, digest))
-		return R_MISSING;
-	if (blob_is_empty(&blob))
+	if (blob_is_empty(blob))
 		return R_DONE;
-	blob_key(&check->probes[check->count].key, check->project, &blob);
-	check->probes[check->count++].size = blob.size;
+	if (check->count == check->room) {
+		check->room = check->room > 0 ? 2 * check->room : 4;
+		check->probes = xrealloc(check->probes, check->room * sizeof(struct probe));
+	}
+	blob_key(&check->probes[check->count].key, check->project, blob);
+	check->probes[check->count++].size = blob->size;
 	return check->count == PROBES_AT_ONCE ? settle(check) : R_DONE;
 }
 
 static enum result
-need_files(void *arg, const Pb__Directory *directory, const struct buf *packed)
+need_files(void *arg, const struct span *directory)
 {
 	struct check *check = arg;
-	enum result result =
-	    directory != NULL && clock_steady() < check->deadline ? R_DONE : R_MISSING;
+	enum result result = R_DONE;
+	struct span node;
+	struct blob blob;
 
-	for (size_t i = 0; result == R_DONE && i < directory->n_files; i++)
-		result = need(check, directory->files[i]->digest);
-	return result;
+	if (directory == NULL || clock_steady() >= check->deadline)
+		return R_MISSING;
+
+	struct span rest = *directory;
+	while (result == R_DONE && field_find(&rest, DIRECTORY_FILES, &node))
+		result = directory_node_blob(&blob, node) ? need_blob(check, &blob) : R_MISSING;
+	return rest.size == 0 ? result : R_MISSING;
 }
 
 static enum result
 need_tree(struct check *check, const struct blob *blob)
 {
-	struct message message = { 0 };
-	struct buf packed = { 0 };
+	struct spool packed = { 0 };
+	enum result result = directory_load(&packed, check->project, blob);
+	struct span rest = span_of(&packed);
+	struct field field;
 
-	enum result result =
-	    directory_load(&message, &packed, &pb__tree__descriptor, check->project, blob);
-	const Pb__Tree *tree = message.body;
-	if (result == R_DONE && tree->root != NULL)
-		result = need_files(check, tree->root, NULL);
-	for (size_t i = 0; result == R_DONE && i < tree->n_children; i++)
-		result = need_files(check, tree->children[i], NULL);
-	message_free(&message);
-	buf_free(&packed);
-	return result;
+	while (result == R_DONE && field_next(&rest, &field))
+		if (field.number == TREE_ROOT || field.number == TREE_CHILDREN)
+			result = field.has_value ? need_files(check, &field.value) : R_MISSING;
+	spool_free(&packed);
+	return rest.size == 0 ? result : R_MISSING;
 }
 
-/* Some clients send a digest with nothing in it for one that is absent. */
+static enum result
+need_root(struct check *check, const struct blob *blob)
+{
+	return directory_walk(check->project, blob, need_files, check);
+}
+
+/*
+ * Validates a digest, and has `need` look its blob up, unless a blob has been missing already.
+ * Some clients send a digest with nothing in it for one that is absent.
+ */
 static bool
-is_given(const Pb__Digest *digest)
+check_digest(struct check *check, const Pb__Digest *digest,
+    enum result (*need)(struct check *, const struct blob *))
 {
-	return digest != NULL && (digest->hash[0] != '\0' || digest->size_bytes != 0);
-}
-
-static enum result
-need_directory(struct check *check, const Pb__OutputDirectory *output)
-{
-	enum result result = R_DONE;
 	struct blob blob;
 
-	if (blob_from_digest(&blob, output->tree_digest))
-		result = need_tree(check, &blob);
-	if (result == R_DONE && blob_from_digest(&blob, output->root_directory_digest))
-		result = directory_walk(check->project, &blob, need_files, check);
-	return result;
+	if (digest == NULL || (digest->hash[0] == '\0' && digest->size_bytes == 0))
+		return true;
+	if (!blob_from_digest(&blob, digest))
+		return false;
+	check->is_looking = check->is_looking && need(check, &blob) == R_DONE;
+	return true;
 }
 
 static bool
-is_absent_or_valid(const Pb__Digest *digest)
+check_file(struct check *check, struct span packed)
 {
-	struct blob blob;
+	Pb__OutputFile *file = message_unpack(&pb__output_file__descriptor, packed);
+	bool is_valid = file != NULL && file->digest != NULL && file->digest->hash[0] != '\0' &&
+	    check_digest(check, file->digest, need_blob);
 
-	return !is_given(digest) || blob_from_digest(&blob, digest);
+	message_free(file);
+	return is_valid;
 }
 
-/* Unpacks an ActionResult, and holds its digests to the rules. */
-static enum result
-unpack(struct message *message, const void *data, size_t size)
+static bool
+check_directory(struct check *check, struct span packed)
 {
-	enum result result = message_unpack(message, &pb__action_result__descriptor, data, size);
-	const Pb__ActionResult *action = message->body;
-	struct blob blob;
+	Pb__OutputDirectory *output = message_unpack(&pb__output_directory__descriptor, packed);
+	bool is_valid = output != NULL && check_digest(check, output->tree_digest, need_tree) &&
+	    check_digest(check, output->root_directory_digest, need_root);
 
-	if (result != R_DONE)
-		return result;
-
-	bool is_valid =
-	    is_absent_or_valid(action->stdout_digest) && is_absent_or_valid(action->stderr_digest);
-	for (size_t i = 0; i < action->n_output_files; i++)
-		is_valid &= blob_from_digest(&blob, action->output_files[i]->digest);
-	for (size_t i = 0; i < action->n_output_directories; i++)
-		is_valid &= is_absent_or_valid(action->output_directories[i]->tree_digest) &&
-		    is_absent_or_valid(action->output_directories[i]->root_directory_digest);
-	return is_valid ? R_DONE : R_MISMATCH;
+	message_free(output);
+	return is_valid;
 }
 
-static enum result
-check_outputs(const struct project *project, const Pb__ActionResult *action)
+/* Is it an ActionResult whose digests are all valid? */
+static bool
+check_result(struct check *check, struct span packed)
 {
-	size_t room = action->n_output_directories > 0
-	    ? PROBES_AT_ONCE
-	    : (size_t)min64((int64_t)action->n_output_files + 2, PROBES_AT_ONCE);
-	struct check check = { project, xmalloc(room * sizeof(struct probe)),
-		clock_steady() + CHECK_TIME };
-	enum result result =
-	    is_given(action->stdout_digest) ? need(&check, action->stdout_digest) : R_DONE;
+	Pb__ActionResult *action = message_unpack(&pb__action_result__descriptor, packed);
+	bool is_valid = action != NULL && check_digest(check, action->stdout_digest, need_blob) &&
+	    check_digest(check, action->stderr_digest, need_blob);
+	struct field field;
 
-	if (result == R_DONE && is_given(action->stderr_digest))
-		result = need(&check, action->stderr_digest);
-	for (size_t i = 0; result == R_DONE && i < action->n_output_files; i++)
-		result = need(&check, action->output_files[i]->digest);
-	for (size_t i = 0; result == R_DONE && i < action->n_output_directories; i++)
-		result = need_directory(&check, action->output_directories[i]);
-	if (result == R_DONE)
-		result = settle(&check);
-	free(check.probes);
-	return result == R_DONE ? R_DONE : R_MISSING;
+	message_free(action);
+	while (is_valid && field_next(&packed, &field)) {
+		if (field.number == RESULT_FILES)
+			is_valid = field.has_value && check_file(check, field.value);
+		else if (field.number == RESULT_DIRECTORIES)
+			is_valid = field.has_value && check_directory(check, field.value);
+	}
+	return is_valid && packed.size == 0;
 }
 
 enum result
-reapi_check_outputs(const struct project *project, const void *action_result, size_t size)
+reapi_check_outputs(const struct project *project, struct spool *action_result)
 {
-	struct message message = { 0 };
-	enum result result = unpack(&message, action_result, size);
+	struct check check = { project, .deadline = clock_steady() + CHECK_TIME,
+		.is_looking = true };
+	enum result result = !check_result(&check, span_of(action_result)) ? R_MISMATCH
+	    : check.is_looking                                             ? settle(&check)
+	                                                                   : R_MISSING;
 
-	if (result == R_DONE)
-		result = check_outputs(project, message.body);
-	message_free(&message);
-	return result;
+	free(check.probes);
+	return action_result->result != R_DONE ? action_result->result : result;
 }
 
 static bool
-is_wanted(const Pb__GetActionResultRequest *request, const char *path)
+span_equals(struct span span, const char *text)
 {
-	for (size_t i = 0; i < request->n_inline_output_files && i < PROBES_AT_ONCE; i++)
-		if (text_equal(request->inline_output_files[i], "*") ||
-		    text_equal(request->inline_output_files[i], path))
+	if (span.size != (int64_t)strlen(text) || span.size > SPOOL_PEEK_MAX)
+		return false;
+
+	const unsigned char *data = spool_peek(span.spool, span.offset, span.size);
+	return data != NULL && memcmp(data, text, (size_t)span.size) == 0;
+}
+
+/* The paths that a request wants inlined. */
+struct inlining {
+	const struct project *project;
+	struct span paths[INLINE_PATHS_MAX];
+	size_t count;
+	int64_t room;
+};
+
+static bool
+is_wanted(const struct inlining *inlining, const char *path)
+{
+	for (size_t i = 0; i < inlining->count; i++)
+		if (span_equals(inlining->paths[i], "*") || span_equals(inlining->paths[i], path))
 			return true;
 	return false;
 }
 
-/* Returns whether any output was put into the result. Only what is on disk is worth the wait. */
+/* Writes an OutputFile with its contents, or nothing. Only what is on disk is worth the wait. */
 static bool
-inline_outputs(const struct call *call, Pb__ActionResult *action)
+inline_file(struct spool *to, struct inlining *inlining, struct span packed)
 {
-	int64_t room = INLINE_MAX;
+	Pb__OutputFile *file = message_unpack(&pb__output_file__descriptor, packed);
+	int64_t start = to->size;
+	struct span contents;
+	struct blob blob;
+	enum tier tier;
 
-	for (size_t i = 0; i < action->n_output_files; i++) {
-		Pb__OutputFile *file = action->output_files[i];
-		struct buf contents = { 0 };
-		struct blob blob;
-		enum tier tier;
+	bool is_due = file != NULL && blob_from_digest(&blob, file->digest) && blob.size > 0 &&
+	    blob.size <= inlining->room && is_wanted(inlining, file->path) &&
+	    field_last(packed, FILE_CONTENTS, &contents) && contents.size == 0;
+	message_free(file);
+	if (!is_due)
+		return false;
 
-		if (file->contents.data == NULL && blob_from_digest(&blob, file->digest) &&
-		    blob.size > 0 && blob.size <= room &&
-		    is_wanted(call->message.body, file->path) &&
-		    blob_load(&contents, &call->req->project, &blob, true, &tier) == R_DONE) {
-			file->contents =
-			    (ProtobufCBinaryData){ contents.size, (uint8_t *)contents.data };
-			room -= blob.size;
-		} else {
-			buf_free(&contents);
-		}
+	field_begin(to, RESULT_FILES, packed.size + field_size(blob.size));
+	span_pour(packed, spool_add, to);
+	field_begin(to, FILE_CONTENTS, blob.size);
+	if (blob_load(to, inlining->project, &blob, true, &tier) != R_DONE) {
+		spool_truncate(to, start);
+		return false;
 	}
-	return room < INLINE_MAX;
+	inlining->room -= blob.size;
+	return true;
+}
+
+/* Writes the result with the outputs that the request asks for. False if it asks for none. */
+static bool
+inline_outputs(struct spool *to, struct call *call, struct span action)
+{
+	struct span request = span_of(&call->packed);
+	struct inlining inlining;
+	struct field field;
+
+	inlining.project = &call->req->project;
+	inlining.room = INLINE_MAX;
+	inlining.count = 0;
+	while (inlining.count < INLINE_PATHS_MAX &&
+	    field_find(&request, GET_INLINE_PATHS, &inlining.paths[inlining.count]))
+		inlining.count++;
+	if (inlining.count == 0)
+		return false;
+	while (field_next(&action, &field))
+		if (field.number != RESULT_FILES || !inline_file(to, &inlining, field.value))
+			span_pour(field.whole, spool_add, to);
+	return action.spool->result == R_DONE && to->result == R_DONE;
 }
 
 static bool
 find_key(struct call *call, struct key *key, Pb__Digest *digest, int32_t digest_function)
 {
-	return blob_require_sha256(call, digest_function) &&
-	    blob_require_digests(call, &digest, 1) &&
-	    key_for_id(key, &call->req->project, BAZEL_ACTIONS, digest->hash);
+	struct blob blob;
+
+	if (!blob_require_sha256(call, digest_function))
+		return false;
+	if (blob_from_digest(&blob, digest))
+		return key_for_id(key, &call->req->project, BAZEL_ACTIONS, digest->hash);
+	blob_refuse_digest(call);
+	return false;
 }
 
 static void
 get_result(struct call *call)
 {
-	const Pb__GetActionResultRequest *request = call->message.body;
-	struct message action = { 0 };
-	struct buf packed = { 0 };
+	const Pb__GetActionResultRequest *request = call->message;
+	struct spool action = { 0 }, inlined = { 0 };
 	struct key key;
 	enum tier tier;
 
 	if (!find_key(call, &key, request->action_digest, request->digest_function))
 		return;
-	if (artifact_load(&packed, &key, ACTION_RESULT_MAX, &tier) != R_DONE ||
-	    unpack(&action, buf_text(&packed), packed.size) != R_DONE ||
-	    check_outputs(&call->req->project, action.body) != R_DONE) {
+	if (bazel_load_action(&action, &key, &tier) != R_DONE ||
+	    reapi_check_outputs(&call->req->project, &action) != R_DONE) {
 		reply_miss(call->req);
 	} else {
+		bool is_inlined = inline_outputs(&inlined, call, span_of(&action));
+
 		reply_count_hit(call->req, tier);
-		if (inline_outputs(call, action.body))
-			grpc_reply(call, action.body);
-		else
-			grpc_reply_packed(call, packed.data, packed.size);
+		grpc_reply_packed(call, span_of(is_inlined ? &inlined : &action));
 	}
-	message_free(&action);
-	buf_free(&packed);
+	spool_free(&inlined);
+	spool_free(&action);
+}
+
+static enum result
+store_result(const struct key *key, struct span action)
+{
+	struct writer writer;
+
+	if (action.size > ACTION_RESULT_MAX)
+		return R_TOO_LARGE;
+	if (!check_result(&(struct check){ .is_looking = false }, action))
+		return action.spool->result != R_DONE ? action.spool->result : R_MISMATCH;
+	writer_begin(&writer, key, PUT_REPLACE, action.size);
+	if (!span_pour(action, writer_append, &writer) && writer.result == R_DONE)
+		writer.result = action.spool->result;
+	return writer_commit(&writer, NULL);
 }
 
 static void
 update_result(struct call *call)
 {
-	const Pb__UpdateActionResultRequest *request = call->message.body;
-	const ProtobufCBinaryData *packed = &request->action_result;
-	const void *data = packed->len > 0 ? (const void *)packed->data : "";
-	struct message action = { 0 };
-	struct writer writer;
+	const Pb__UpdateActionResultRequest *request = call->message;
+	struct span action;
 	struct key key;
 
 	if (!find_key(call, &key, request->action_digest, request->digest_function))
 		return;
-
-	enum result result =
-	    packed->len <= ACTION_RESULT_MAX ? unpack(&action, data, packed->len) : R_TOO_LARGE;
-	message_free(&action);
-	if (result == R_DONE) {
-		writer_begin(&writer, &key, PUT_REPLACE, (int64_t)packed->len);
-		writer_append(&writer, data, packed->len);
-		result = writer_commit(&writer, NULL);
+	if (!field_last(span_of(&call->packed), UPDATE_RESULT, &action)) {
+		grpc_refuse_malformed(call);
+		return;
 	}
+
+	enum result result = store_result(&key, action);
 	if (result == R_DONE)
-		grpc_reply_packed(call, data, packed->len);
+		grpc_reply_packed(call, action);
 	else if (result == R_MISMATCH)
 		reply_error(
 		    call->req, 400, "The action result is malformed, or holds an invalid digest");

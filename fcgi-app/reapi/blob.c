@@ -3,6 +3,7 @@
 #include "base/file.h"
 #include "protocols/protocols.h"
 #include "settings/settings.h"
+#include "store/disk/tree.h"
 #include "store/objects/presence.h"
 #include "store/index/touch.h"
 
@@ -16,6 +17,16 @@ blob_from_digest(struct blob *blob, const Pb__Digest *digest)
 }
 
 bool
+blob_unpack(struct blob *blob, struct span digest)
+{
+	Pb__Digest *unpacked = message_unpack(&pb__digest__descriptor, digest);
+	bool is_valid = blob_from_digest(blob, unpacked);
+
+	message_free(unpacked);
+	return is_valid;
+}
+
+bool
 blob_require_sha256(struct call *call, int32_t digest_function)
 {
 	if (digest_function == 0 || digest_function == DIGEST_SHA256)
@@ -24,19 +35,13 @@ blob_require_sha256(struct call *call, int32_t digest_function)
 	return false;
 }
 
-bool
-blob_require_digests(struct call *call, Pb__Digest *const *digests, size_t count)
+void
+blob_refuse_digest(struct call *call)
 {
-	struct blob blob;
-
-	for (size_t i = 0; i < count; i++) {
-		if (!blob_from_digest(&blob, digests[i])) {
-			reply_error(
-			    call->req, 400, "A digest is 64 lower-case hex digits and a size");
-			return false;
-		}
-	}
-	return true;
+	if (call->packed.result != R_DONE)
+		reply_fault(call->req, call->packed.result);
+	else
+		reply_error(call->req, 400, "A digest is 64 lower-case hex digits and a size");
 }
 
 void
@@ -45,6 +50,16 @@ blob_key(struct key *key, const struct project *project, const struct blob *blob
 	struct sha256_hex hex = sha256_hex(blob->sum);
 
 	key_for_id(key, project, BAZEL_BLOBS, hex.text);
+}
+
+bool
+blob_is_on_disk(const struct project *project, const struct blob *blob)
+{
+	struct stat file;
+	struct key key;
+
+	blob_key(&key, project, blob);
+	return blob_is_empty(blob) || tree_has_file(&key, &file);
 }
 
 /* Checks that an open artifact matches the digest. */
@@ -74,7 +89,7 @@ blob_find(struct artifact *artifact, struct key *key, const struct project *proj
 }
 
 enum result
-blob_load(struct buf *to, const struct project *project, const struct blob *blob, bool is_local,
+blob_load(struct spool *to, const struct project *project, const struct blob *blob, bool is_local,
     enum tier *tier)
 {
 	struct artifact artifact;
@@ -90,10 +105,10 @@ blob_load(struct buf *to, const struct project *project, const struct blob *blob
 		result = blob_find(&artifact, &key, project, blob);
 	}
 	if (result == R_DONE)
-		result = artifact_read(&artifact, 0, blob->size, buf_sink, to);
+		result = artifact_read(&artifact, 0, blob->size, spool_add, to);
 	*tier = artifact.tier;
 	artifact_close(&artifact);
-	return result == R_DONE ? R_DONE : R_MISSING;
+	return to->result != R_DONE ? to->result : result == R_DONE ? R_DONE : R_MISSING;
 }
 
 void
@@ -147,11 +162,20 @@ add_zstd(struct intake *intake, const void *data, size_t size)
 	return result;
 }
 
-enum result
-intake_add(struct intake *intake, const void *data, size_t size)
+static bool
+add(void *arg, const void *data, size_t size)
 {
-	if (intake->result == R_DONE && size > 0)
-		intake->result = (intake->zstd != NULL ? add_zstd : add_plain)(intake, data, size);
+	struct intake *intake = arg;
+
+	intake->result = (intake->zstd != NULL ? add_zstd : add_plain)(intake, data, size);
+	return intake->result == R_DONE;
+}
+
+enum result
+intake_add(struct intake *intake, struct span data)
+{
+	if (intake->result == R_DONE && !span_pour(data, add, intake) && intake->result == R_DONE)
+		intake->result = data.spool->result;
 	return intake->result;
 }
 

@@ -14,18 +14,23 @@
 /* False for NULL too. */
 bool blob_from_digest(struct blob *blob, const Pb__Digest *digest);
 
+/* The same for a packed Digest. */
+bool blob_unpack(struct blob *blob, struct span digest);
+
 /* On false, the call has been refused. The function may be left unset. */
 bool blob_require_sha256(struct call *call, int32_t digest_function);
-bool blob_require_digests(struct call *call, Pb__Digest *const *digests, size_t count);
+void blob_refuse_digest(struct call *call);
 
 void blob_key(struct key *key, const struct project *project, const struct blob *blob);
+
+bool blob_is_on_disk(const struct project *project, const struct blob *blob);
 
 /* artifact_find, for just these bytes. `key` is filled in, and must last as long as `artifact`. */
 enum result blob_find(struct artifact *artifact, struct key *key, const struct project *project,
     const struct blob *blob);
 
-/* Appends the bytes of a blob. With `is_local`, S3 is not asked. */
-enum result blob_load(struct buf *to, const struct project *project, const struct blob *blob,
+/* Appends the bytes of a blob, or R_MISSING after some. With `is_local`, S3 is not asked. */
+enum result blob_load(struct spool *to, const struct project *project, const struct blob *blob,
     bool is_local, enum tier *tier);
 
 /* A blob on its way in, checked against its digest whether or not it is stored already. */
@@ -41,7 +46,7 @@ struct intake {
 
 void intake_begin(struct intake *intake, struct writer *writer, const struct project *project,
     const struct blob *blob, bool is_zstd);
-enum result intake_add(struct intake *intake, const void *data, size_t size);
+enum result intake_add(struct intake *intake, struct span data);
 
 /* Seals the writer, whose `result` then says how it all went, and frees the rest. */
 void intake_end(struct intake *intake);

@@ -8,6 +8,8 @@
 /* A cache is there to be quick. */
 #define ZSTD_LEVEL 1
 
+#define WRITE_DATA 10 /* in reapi.proto */
+
 struct download {
 	struct call *call;
 	ZSTD_CCtx *zstd;
@@ -67,7 +69,7 @@ send_range(struct call *call, struct artifact *artifact, int64_t offset, int64_t
 static void
 read_blob(struct call *call)
 {
-	const Pb__ReadRequest *request = call->message.body;
+	const Pb__ReadRequest *request = call->message;
 	const struct resource *resource = &call->resource;
 	int64_t offset = request->read_offset, limit = request->read_limit;
 	struct artifact artifact;
@@ -110,10 +112,15 @@ receive(struct call *call, struct intake *intake, int64_t *received)
 	bool is_finished = false;
 	enum result result;
 
-	text_copy(name, sizeof(name), ((Pb__WriteRequest *)call->message.body)->resource_name);
+	text_copy(name, sizeof(name), ((Pb__WriteRequest *)call->message)->resource_name);
 	do {
-		const Pb__WriteRequest *request = call->message.body;
+		const Pb__WriteRequest *request = call->message;
+		struct span data;
 
+		if (!field_last(span_of(&call->packed), WRITE_DATA, &data)) {
+			grpc_refuse_malformed(call);
+			return false;
+		}
 		if (is_finished || request->write_offset != *received ||
 		    (request->resource_name[0] != '\0' &&
 		        !text_equal(request->resource_name, name))) {
@@ -121,11 +128,11 @@ receive(struct call *call, struct intake *intake, int64_t *received)
 			    "A write must run from offset 0 to finish_write, under one name");
 			return false;
 		}
-		if (intake_add(intake, request->data.data, request->data.len) != R_DONE) {
+		if (intake_add(intake, data) != R_DONE) {
 			reply_fault(call->req, intake->result);
 			return false;
 		}
-		*received += (int64_t)request->data.len;
+		*received += data.size;
 		is_finished = request->finish_write;
 	} while ((result = grpc_next(call)) == R_DONE);
 

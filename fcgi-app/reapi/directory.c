@@ -5,9 +5,16 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "budget.h"
 #include "reapi/reapi.h"
 
 #define DIRECTORIES_MAX 100000
+
+/* The memory for the directories found is taken from the budget for this many at a time. */
+#define FOUND_STEP 2048
+#define FOUND_COST 96
+
+#define PAGE_DIRECTORY 1 /* in a GetTreeResponse */
 
 /* A page ends when it has this much, so that a client's usual limit of 4 MiB is not reached. */
 #define PAGE_BYTES MiB
@@ -28,23 +35,27 @@ struct walk {
 struct listing {
 	struct call *call;
 	int64_t skip, position, page_size;
-	struct buf packed;
-	ProtobufCBinaryData directories[PAGE_DIRECTORIES];
-	size_t count;
+	struct spool page;
+	int64_t count;
 };
 
 enum result
-directory_load(struct message *message, struct buf *packed, const ProtobufCMessageDescriptor *type,
-    const struct project *project, const struct blob *blob)
+directory_load(struct spool *packed, const struct project *project, const struct blob *blob)
 {
 	enum tier tier;
-	enum result result =
-	    blob->size <= BATCH_MAX ? share_take(&message->share, 2 * blob->size) : R_TOO_LARGE;
 
-	if (result == R_DONE)
-		result = blob_load(packed, project, blob, false, &tier);
-	return result == R_DONE ? message_unpack(message, type, buf_text(packed), packed->size)
-	                        : result;
+	return blob->size <= BATCH_MAX ? blob_load(packed, project, blob, false, &tier)
+	                               : R_TOO_LARGE;
+}
+
+bool
+directory_node_blob(struct blob *blob, struct span node)
+{
+	Pb__Node *unpacked = message_unpack(&pb__node__descriptor, node);
+	bool is_valid = unpacked != NULL && blob_from_digest(blob, unpacked->digest);
+
+	message_free(unpacked);
+	return is_valid;
 }
 
 static int
@@ -60,6 +71,9 @@ enqueue(struct walk *walk, const struct blob *blob)
 		return R_DONE;
 	if (++walk->count > DIRECTORIES_MAX)
 		return R_TOO_LARGE;
+	if (walk->count % FOUND_STEP == 0 &&
+	    budget_take((int64_t)FOUND_STEP * FOUND_COST) != R_DONE)
+		return R_BUSY;
 
 	struct found *found = xmalloc(sizeof(*found));
 	*found = (struct found){ *blob };
@@ -67,6 +81,20 @@ enqueue(struct walk *walk, const struct blob *blob)
 	*(walk->last != NULL ? &walk->last->next : &walk->first) = found;
 	walk->last = found;
 	return R_DONE;
+}
+
+static enum result
+enqueue_children(struct walk *walk, struct span directory)
+{
+	enum result result = field_count(directory, DIRECTORY_FILES) >= 0 ? R_DONE : R_MISMATCH;
+	struct blob child;
+
+	for (struct span node;
+	     result == R_DONE && field_find(&directory, DIRECTORY_DIRECTORIES, &node);)
+		result = directory_node_blob(&child, node) ? enqueue(walk, &child) : R_MISMATCH;
+	if (directory.spool->result != R_DONE)
+		return directory.spool->result;
+	return result == R_DONE && directory.size > 0 ? R_MISMATCH : result;
 }
 
 enum result
@@ -77,71 +105,65 @@ directory_walk(
 	enum result result = enqueue(&walk, root);
 
 	for (const struct found *at = walk.first; at != NULL && result == R_DONE; at = at->next) {
-		struct message message = { 0 };
-		struct buf packed = { 0 };
-		struct blob child;
+		struct spool packed = { 0 };
 
-		result = directory_load(
-		    &message, &packed, &pb__directory__descriptor, project, &at->blob);
-		const Pb__Directory *directory = message.body;
-		if (result == R_DONE || result == R_MISSING)
-			result = visit(arg, directory, directory != NULL ? &packed : NULL);
-		for (size_t i = 0;
-		     directory != NULL && i < directory->n_directories && result == R_DONE; i++)
-			result = blob_from_digest(&child, directory->directories[i]->digest)
-			    ? enqueue(&walk, &child)
-			    : R_MISMATCH;
-		message_free(&message);
-		buf_free(&packed);
+		result = directory_load(&packed, project, &at->blob);
+
+		struct span directory = span_of(&packed);
+		if (result == R_MISSING)
+			result = visit(arg, NULL);
+		else if (result == R_DONE &&
+		    (result = enqueue_children(&walk, directory)) == R_DONE)
+			result = visit(arg, &directory);
+		spool_free(&packed);
 	}
 	tdestroy(walk.seen, free);
+	budget_release();
 	return result;
 }
 
 static bool
 send_page(struct listing *listing, bool has_more)
 {
-	Pb__GetTreeResponse page = PB__GET_TREE_RESPONSE__INIT;
+	Pb__GetTreeResponse end = PB__GET_TREE_RESPONSE__INIT;
 	char token[24] = "";
 
-	for (size_t i = 0, at = 0; i < listing->count; at += listing->directories[i++].len)
-		listing->directories[i].data = (uint8_t *)listing->packed.data + at;
 	if (has_more)
 		text_format(token, sizeof(token), "%lld", (long long)listing->position);
-	page.directories = listing->directories;
-	page.n_directories = listing->count;
-	page.next_page_token = token;
+	end.next_page_token = token;
+	message_pack(&listing->page, &end);
 
-	bool is_sent = grpc_send(listing->call, &page);
+	bool is_sent = grpc_send_packed(listing->call, span_of(&listing->page));
 	listing->count = 0;
-	buf_truncate(&listing->packed, 0);
+	spool_free(&listing->page);
 	return is_sent;
 }
 
 /* What is gone below the root is left out, as the API asks. */
 static enum result
-list(void *arg, const Pb__Directory *directory, const struct buf *packed)
+list(void *arg, const struct span *directory)
 {
 	struct listing *listing = arg;
 
 	if (directory == NULL)
 		return listing->position == 0 ? R_MISSING : R_DONE;
 	if (listing->count > 0 &&
-	    ((int64_t)listing->count == listing->page_size ||
-	        listing->packed.size + packed->size > PAGE_BYTES) &&
+	    (listing->count == listing->page_size ||
+	        listing->page.size + directory->size > PAGE_BYTES) &&
 	    !send_page(listing, true))
 		return R_CUT;
 	if (listing->position++ >= listing->skip) {
-		buf_add(&listing->packed, packed->data, packed->size);
-		listing->directories[listing->count++].len = packed->size;
+		field_begin(&listing->page, PAGE_DIRECTORY, directory->size);
+		span_pour(*directory, spool_add, &listing->page);
+		listing->count++;
 	}
-	return R_DONE;
+	return directory->spool->result != R_DONE ? directory->spool->result : listing->page.result;
 }
 
 static void
 get_tree(struct call *call)
 {
-	const Pb__GetTreeRequest *request = call->message.body;
+	const Pb__GetTreeRequest *request = call->message;
 	struct listing listing = { call };
 	struct blob root;
 
@@ -163,7 +185,7 @@ get_tree(struct call *call)
 		reply_fault(call->req, result);
 	else if (send_page(&listing, false))
 		grpc_end(call);
-	buf_free(&listing.packed);
+	spool_free(&listing.page);
 }
 
 void

@@ -22,7 +22,7 @@ struct outlet {
 	struct request *req;
 	bool is_open;
 	size_t size;
-	unsigned char data[2 * FILE_CHUNK - 16];
+	unsigned char data[FILE_CHUNK + 16]; /* a chunk of a blob with its framing */
 };
 
 static enum grpc_code
@@ -132,8 +132,6 @@ reject(struct request *req, int status, const char *message)
 static enum result
 refuse_fault(struct request *req, enum result result)
 {
-	if (result == R_MISMATCH)
-		return reject(req, 400, "Malformed message");
 	if (result != R_DONE)
 		reply_fault(req, result);
 	return result;
@@ -164,40 +162,64 @@ read_head(struct request *req, size_t *size)
 	return R_DONE;
 }
 
-/* Reads and unpacks a message of `size` bytes, of which the first `peeked` are in `start`. */
-static enum result
-read_body(struct call *call, const ProtobufCMessageDescriptor *type, size_t size,
-    const unsigned char *start, size_t peeked)
+void
+grpc_refuse_malformed(struct call *call)
 {
-	struct message *message = &call->message;
+	if (call->packed.result != R_DONE)
+		reply_fault(call->req, call->packed.result);
+	else
+		reply_error(call->req, 400, "Malformed message");
+}
 
-	if (size == peeked)
-		return refuse_fault(call->req, message_unpack(message, type, start, size));
+static enum result
+read_in_chunks(struct call *call, size_t size)
+{
+	char *chunk = xmalloc(FILE_CHUNK);
+	enum result result = R_DONE;
 
-	/* Both copies at once, or two calls could each wait for what the other holds. */
-	enum result result = share_take(&message->share, 2 * (int64_t)size);
-	if (result == R_DONE) {
-		unsigned char *packed = xmalloc(size);
-
-		memcpy(packed, start, peeked);
-		if ((result = read_exactly(call->req, packed + peeked, size - peeked)) == R_DONE)
-			result = message_unpack(message, type, packed, size);
-		free(packed);
+	for (size_t step; size > 0 && result == R_DONE; size -= step) {
+		step = (size_t)min64((int64_t)size, FILE_CHUNK);
+		if ((result = read_exactly(call->req, chunk, step)) == R_DONE &&
+		    !spool_add(&call->packed, chunk, step))
+			result = call->packed.result;
 	}
-	return refuse_fault(call->req, result);
+	free(chunk);
+	return result;
+}
+
+/* Reads the `size` bytes that the message still lacks, and unpacks it. */
+static enum result
+read_body(struct call *call, const ProtobufCMessageDescriptor *type, size_t size)
+{
+	void *to = spool_extend(&call->packed, size);
+	enum result result =
+	    to != NULL ? read_exactly(call->req, to, size) : read_in_chunks(call, size);
+
+	if (result != R_DONE)
+		return refuse_fault(call->req, result);
+	if ((call->message = message_unpack(type, span_of(&call->packed))) != NULL)
+		return R_DONE;
+	grpc_refuse_malformed(call);
+	return R_FAILED;
+}
+
+static void
+free_message(struct call *call)
+{
+	message_free(call->message);
+	call->message = NULL;
+	spool_free(&call->packed);
 }
 
 enum result
 grpc_next(struct call *call)
 {
-	const ProtobufCMessageDescriptor *type =
-	    ((ProtobufCMessage *)call->message.body)->descriptor;
+	const ProtobufCMessageDescriptor *type = ((ProtobufCMessage *)call->message)->descriptor;
 	size_t size;
 
-	message_free(&call->message);
+	free_message(call);
 	enum result result = read_head(call->req, &size);
-	return result == R_DONE ? read_body(call, type, size, (const unsigned char *)"", 0)
-	                        : result;
+	return result == R_DONE ? read_body(call, type, size) : result;
 }
 
 static bool
@@ -240,7 +262,8 @@ read_first(struct call *call, const ProtobufCMessageDescriptor *type, unsigned s
 		return refuse_fault(req, result);
 	if (!authorise(call, shape, wire_first_name(name, start, peeked) ? name : ""))
 		return R_FAILED;
-	return read_body(call, type, size, start, peeked);
+	spool_add(&call->packed, start, peeked);
+	return read_body(call, type, size - peeked);
 }
 
 void
@@ -260,7 +283,7 @@ grpc_serve(struct request *req, const ProtobufCMessageDescriptor *type, unsigned
 	}
 	if (result == R_DONE)
 		handle(&call);
-	message_free(&call.message);
+	free_message(&call);
 }
 
 /* With no length, since some clients would stop at it and never read the trailers. */
@@ -294,30 +317,48 @@ append(ProtobufCBuffer *buffer, size_t size, const uint8_t *data)
 	}
 }
 
-/* Sends `message`, or if that is NULL the bytes in `packed`. */
 static bool
-send_frame(struct request *req, const void *message, const void *packed, size_t size)
+append_sink(void *outlet, const void *data, size_t size)
 {
-	struct outlet outlet;
+	append(outlet, size, data);
+	return ((struct outlet *)outlet)->is_open;
+}
 
+static void
+begin_frame(struct outlet *outlet, struct request *req, size_t size)
+{
 	begin(req);
-	outlet.buffer.append = append;
-	outlet.req = req;
-	outlet.is_open = true;
-	outlet.size = FRAME_HEAD_SIZE;
-	frame_head_write(outlet.data, size);
-	if (message != NULL)
-		protobuf_c_message_pack_to_buffer(message, &outlet.buffer);
-	else
-		append(&outlet.buffer, size, packed);
-	flush(&outlet);
-	return outlet.is_open;
+	outlet->buffer.append = append;
+	outlet->req = req;
+	outlet->is_open = true;
+	outlet->size = FRAME_HEAD_SIZE;
+	frame_head_write(outlet->data, size);
 }
 
 bool
 grpc_send(struct call *call, const void *message)
 {
-	return send_frame(call->req, message, NULL, protobuf_c_message_get_packed_size(message));
+	struct outlet outlet;
+
+	begin_frame(&outlet, call->req, protobuf_c_message_get_packed_size(message));
+	protobuf_c_message_pack_to_buffer(message, &outlet.buffer);
+	flush(&outlet);
+	return outlet.is_open;
+}
+
+/* A request that could not be read to its end has an incomplete reply, so that is refused too. */
+bool
+grpc_send_packed(struct call *call, struct span packed)
+{
+	struct outlet outlet;
+
+	if (refuse_fault(call->req, call->packed.result) != R_DONE ||
+	    refuse_fault(call->req, packed.spool->result) != R_DONE)
+		return false;
+	begin_frame(&outlet, call->req, (size_t)packed.size);
+	outlet.is_open = span_pour(packed, append_sink, &outlet);
+	flush(&outlet);
+	return outlet.is_open;
 }
 
 void
@@ -335,8 +376,8 @@ grpc_reply(struct call *call, const void *message)
 }
 
 void
-grpc_reply_packed(struct call *call, const void *data, size_t size)
+grpc_reply_packed(struct call *call, struct span packed)
 {
-	if (send_frame(call->req, NULL, data, size))
+	if (grpc_send_packed(call, packed))
 		grpc_end(call);
 }

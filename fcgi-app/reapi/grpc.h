@@ -29,7 +29,8 @@ enum grpc_code {
 /* A call whose first message has been read, and whose project is authorised. */
 struct call {
 	struct request *req;
-	struct message message;
+	struct spool packed;      /* the message */
+	void *message;            /* its small fields, as a Pb__... */
 	struct resource resource; /* of a ByteStream call */
 };
 
@@ -48,9 +49,13 @@ enum result grpc_next(struct call *call);
 
 /* A reply of one message, or of many: each of those is sent with grpc_send, and then grpc_end. */
 void grpc_reply(struct call *call, const void *message);
-void grpc_reply_packed(struct call *call, const void *data, size_t size);
+void grpc_reply_packed(struct call *call, struct span packed);
 bool grpc_send(struct call *call, const void *message);
+bool grpc_send_packed(struct call *call, struct span packed);
 void grpc_end(struct call *call);
+
+/* Refuses a call whose message could not be read. */
+void grpc_refuse_malformed(struct call *call);
 
 /* For one blob of a batch. */
 Pb__Status *grpc_status_for(enum result result);

@@ -1,104 +1,206 @@
 #include "reapi/message.h"
 
-#include <stdlib.h>
+#include "base/buf.h"
 
-#include "base/clock.h"
-#include "base/thread.h"
+#define VARINT_MAX 10
+#define SMALL_FIELDS_MAX (16 * KiB)
 
-/* Room for one largest message, packed and unpacked, with many ordinary ones beside it. */
-#define BUDGET (256 * MiB)
-#define BUDGET_WAIT (30 * SECONDS)
+/* A message of this size is unpacked as it is, since the fields that it copies in vain are few. */
+#define UNPACK_WHOLE_MAX 256
 
-/* The structs of a message may take this much more than its bytes. */
-#define OVERHEAD_MAX (32 * MiB)
-#define SHARE_STEP (64 * KiB)
+struct packer {
+	ProtobufCBuffer buffer;
+	struct spool *spool;
+};
 
-static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static pthread_cond_t released = PTHREAD_COND_INITIALIZER;
-static int64_t spent;
-
-static bool
-take(struct share *share, int64_t bytes, int64_t patience)
+struct span
+span_of(struct spool *spool)
 {
-	int64_t deadline = clock_steady() + patience;
-
-	pthread_mutex_lock(&mutex);
-	while (spent + bytes > BUDGET && clock_steady() < deadline) {
-		thread_will_wait();
-		thread_wait(&released, &mutex, deadline - clock_steady());
-	}
-
-	bool fits = spent + bytes <= BUDGET;
-	if (fits) {
-		spent += bytes;
-		share->bytes += bytes;
-	}
-	pthread_mutex_unlock(&mutex);
-	return fits;
+	return (struct span){ spool, 0, spool->size };
 }
 
-enum result
-share_take(struct share *share, int64_t bytes)
+bool
+span_pour(struct span span, sink_fn *sink, void *arg)
 {
-	return take(share, bytes, BUDGET_WAIT) ? R_DONE : R_TOO_MANY;
+	return spool_pour(span.spool, span.offset, span.size, sink, arg);
+}
+
+static bool
+read_varint(const unsigned char **at, const unsigned char *end, uint64_t *value)
+{
+	*value = 0;
+	for (int shift = 0; shift < 64 && *at < end; shift += 7) {
+		*value |= (uint64_t)(**at & 0x7f) << shift;
+		if (*(*at)++ < 0x80)
+			return true;
+	}
+	return false;
+}
+
+/* Reads what stands between a field's tag and its bytes, and says how many of those follow. */
+static bool
+read_size(const unsigned char **at, const unsigned char *end, uint64_t wire_type, uint64_t *size)
+{
+	uint64_t unused;
+
+	switch (wire_type) {
+	case PROTOBUF_C_WIRE_TYPE_LENGTH_PREFIXED:
+		return read_varint(at, end, size);
+	case PROTOBUF_C_WIRE_TYPE_VARINT:
+		*size = 0;
+		return read_varint(at, end, &unused);
+	case PROTOBUF_C_WIRE_TYPE_32BIT:
+		*size = 4;
+		return true;
+	case PROTOBUF_C_WIRE_TYPE_64BIT:
+		*size = 8;
+		return true;
+	default:
+		return false;
+	}
+}
+
+bool
+field_next(struct span *rest, struct field *field)
+{
+	int64_t peeked = min64(rest->size, 2 * (int64_t)VARINT_MAX);
+	const unsigned char *start = spool_peek(rest->spool, rest->offset, peeked), *at = start;
+	uint64_t tag, size;
+
+	if (start == NULL || !read_varint(&at, start + peeked, &tag) || tag >> 3 == 0 ||
+	    tag > UINT32_MAX || !read_size(&at, start + peeked, tag & 7, &size) ||
+	    size > (uint64_t)(rest->size - (at - start)))
+		return false;
+	field->number = (uint32_t)(tag >> 3);
+	field->has_value = (tag & 7) == PROTOBUF_C_WIRE_TYPE_LENGTH_PREFIXED;
+	field->whole = (struct span){ rest->spool, rest->offset, at - start + (int64_t)size };
+	field->value = (struct span){ rest->spool, rest->offset + (at - start), (int64_t)size };
+	rest->offset += field->whole.size;
+	rest->size -= field->whole.size;
+	return true;
+}
+
+bool
+field_find(struct span *rest, uint32_t number, struct span *value)
+{
+	struct field field;
+
+	for (struct span next = *rest; field_next(&next, &field);) {
+		if (field.number == number && !field.has_value)
+			return false;
+		*rest = next;
+		if (field.number == number) {
+			*value = field.value;
+			return true;
+		}
+	}
+	return false;
+}
+
+bool
+field_last(struct span message, uint32_t number, struct span *value)
+{
+	*value = (struct span){ message.spool };
+	while (field_find(&message, number, value))
+		continue;
+	return message.size == 0;
+}
+
+int64_t
+field_count(struct span message, uint32_t number)
+{
+	struct span value;
+	int64_t count = 0;
+
+	while (field_find(&message, number, &value))
+		count++;
+	return message.size == 0 ? count : -1;
+}
+
+static size_t
+write_head(unsigned char head[1 + VARINT_MAX], uint32_t number, int64_t size)
+{
+	size_t count = 0;
+
+	head[count++] = (unsigned char)(number << 3 | PROTOBUF_C_WIRE_TYPE_LENGTH_PREFIXED);
+	for (; size >= 0x80; size >>= 7)
+		head[count++] = (unsigned char)(size | 0x80);
+	head[count++] = (unsigned char)size;
+	return count;
+}
+
+int64_t
+field_size(int64_t size)
+{
+	unsigned char head[1 + VARINT_MAX];
+
+	return (int64_t)write_head(head, 1, size) + size;
 }
 
 void
-share_release(struct share *share)
+field_begin(struct spool *to, uint32_t number, int64_t size)
 {
-	if (share->bytes == 0)
-		return;
-	pthread_mutex_lock(&mutex);
-	spent -= share->bytes;
-	pthread_cond_broadcast(&released);
-	pthread_mutex_unlock(&mutex);
-	share->bytes = 0;
+	unsigned char head[1 + VARINT_MAX];
+
+	spool_add(to, head, write_head(head, number, size));
 }
 
-/* It waits only briefly: it holds a share already, and so might others that wait. */
-static void *
-allocate(void *arg, size_t size)
+void *
+message_unpack(const ProtobufCMessageDescriptor *type, struct span packed)
 {
-	struct message *message = arg;
-	int64_t lacking =
-	    (message->allocated += (int64_t)size + 16) - message->share.bytes - MESSAGE_ALLOWANCE;
+	if (packed.size <= UNPACK_WHOLE_MAX) {
+		const unsigned char *data = spool_peek(packed.spool, packed.offset, packed.size);
 
-	if (message->allocated > message->limit)
-		return NULL;
-	if (lacking > 0 && !take(&message->share, max64(lacking, SHARE_STEP), SECONDS)) {
-		message->is_starved = true;
-		return NULL;
+		return data != NULL
+		    ? protobuf_c_message_unpack(type, NULL, (size_t)packed.size, data)
+		    : NULL;
 	}
-	return malloc(size);
+
+	struct buf small = { 0 };
+	struct field field;
+	bool is_sound = true;
+
+	while (is_sound && field_next(&packed, &field))
+		if (protobuf_c_message_descriptor_get_field(type, field.number) != NULL)
+			is_sound = (int64_t)small.size + field.whole.size <= SMALL_FIELDS_MAX &&
+			    span_pour(field.whole, buf_sink, &small);
+
+	void *message = is_sound && packed.size == 0
+	    ? protobuf_c_message_unpack(type, NULL, small.size, (const uint8_t *)buf_text(&small))
+	    : NULL;
+	buf_free(&small);
+	return message;
+}
+
+void
+message_free(void *message)
+{
+	protobuf_c_message_free_unpacked(message, NULL);
 }
 
 static void
-deallocate(void *arg, void *memory)
+append(ProtobufCBuffer *buffer, size_t size, const uint8_t *data)
 {
-	free(memory);
-}
-
-enum result
-message_unpack(
-    struct message *message, const ProtobufCMessageDescriptor *type, const void *data, size_t size)
-{
-	ProtobufCAllocator allocator = { allocate, deallocate, message };
-
-	protobuf_c_message_free_unpacked(message->body, NULL);
-	*message =
-	    (struct message){ .share = message->share, .limit = (int64_t)size + OVERHEAD_MAX };
-	message->body = protobuf_c_message_unpack(type, &allocator, size, data);
-	if (message->body != NULL)
-		return R_DONE;
-	return message->is_starved                ? R_TOO_MANY
-	    : message->allocated > message->limit ? R_TOO_LARGE
-	                                          : R_MISMATCH;
+	spool_add(((struct packer *)buffer)->spool, data, size);
 }
 
 void
-message_free(struct message *message)
+message_pack(struct spool *to, const void *message)
 {
-	protobuf_c_message_free_unpacked(message->body, NULL);
-	message->body = NULL;
-	share_release(&message->share);
+	size_t size = protobuf_c_message_get_packed_size(message);
+	unsigned char bytes[256];
+
+	/* protobuf-c appends a few bytes at a time, and for a file each would be a system call. */
+	if (size <= sizeof(bytes))
+		spool_add(to, bytes, protobuf_c_message_pack(message, bytes));
+	else
+		protobuf_c_message_pack_to_buffer(
+		    message, &(struct packer){ { append }, to }.buffer);
+}
+
+void
+message_pack_field(struct spool *to, uint32_t number, const void *message)
+{
+	field_begin(to, number, (int64_t)protobuf_c_message_get_packed_size(message));
+	message_pack(to, message);
 }

@@ -1,15 +1,14 @@
 /*
- * Protobuf messages, in bounded memory.
+ * Protobuf messages, in constant memory.
  *
- * Whatever holds a message or a batch first takes its size from a budget that all the threads of a
- * process share, and waits its turn if that is spent. A message's size on the wire says little
- * about its size unpacked, so unpacking draws on the budget too.
+ * A message stays packed in a spool. reapi.proto lists only its small fields, which protobuf-c
+ * unpacks. The fields that can be large or many are visited one at a time, as spans of the spool,
+ * and are written one at a time too.
  */
 #ifndef LARDER_MESSAGE_H
 #define LARDER_MESSAGE_H
 
-#include "base/base.h"
-#include "result.h"
+#include "spool.h"
 
 #include "reapi/reapi.pb-c.h"
 
@@ -20,29 +19,47 @@
 /* Of a call that needs no right to write, and so carries no blobs. */
 #define QUERY_MAX (16 * MiB)
 
-/* This much of an unpacked message is free, so that small calls go on whoever holds the budget. */
-#define MESSAGE_ALLOWANCE (64 * KiB)
-
-/* A share of the budget. Starts zeroed. */
-struct share {
-	int64_t bytes;
+/* A range of a spool: a packed message, or the value of a field. */
+struct span {
+	struct spool *spool;
+	int64_t offset, size;
 };
 
-/* Grows the share. R_TOO_MANY if others have held the budget for too long. */
-enum result share_take(struct share *share, int64_t bytes);
-void share_release(struct share *share);
+struct span span_of(struct spool *spool);
+bool span_pour(struct span span, sink_fn *sink, void *arg);
 
-/* Starts zeroed, and may be unpacked into again and again. */
-struct message {
-	void *body; /* a Pb__... */
-	struct share share;
-	int64_t allocated, limit;
-	bool is_starved;
+/* A field as it is on the wire. Only a string, bytes or a message has a `value`. */
+struct field {
+	uint32_t number;
+	bool has_value;
+	struct span whole, value;
 };
 
-/* R_MISMATCH if the bytes are no such message; R_TOO_LARGE if it unpacks to too much. */
-enum result message_unpack(
-    struct message *message, const ProtobufCMessageDescriptor *type, const void *data, size_t size);
-void message_free(struct message *message);
+/*
+ * These take the next field, or the value of the next with this number, off the front of a message.
+ * They return false at its end, and also at a fault, which leaves `rest` not empty.
+ */
+bool field_next(struct span *rest, struct field *field);
+bool field_find(struct span *rest, uint32_t number, struct span *value);
+
+/* The value of a field that is not repeated; empty if it is absent. False if that is malformed. */
+bool field_last(struct span message, uint32_t number, struct span *value);
+
+/* -1 if the message is malformed. */
+int64_t field_count(struct span message, uint32_t number);
+
+/* The size on the wire of a field whose value has `size` bytes. Its number must be below 16. */
+int64_t field_size(int64_t size);
+
+/* Writes the start of such a field. Its value must follow. */
+void field_begin(struct spool *to, uint32_t number, int64_t size);
+
+/* The small fields as a Pb__..., for message_free. NULL if they are malformed, or not small. */
+void *message_unpack(const ProtobufCMessageDescriptor *type, struct span packed);
+void message_free(void *message);
+
+/* Writes a message's fields as they are, or as the value of a field. */
+void message_pack(struct spool *to, const void *message);
+void message_pack_field(struct spool *to, uint32_t number, const void *message);
 
 #endif

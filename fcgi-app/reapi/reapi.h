@@ -18,7 +18,6 @@ void grpc_refuse_unknown(struct request *req, int status, const char *message);
  * R_DONE if every blob that an ActionResult names can be served, and renews them. R_MISMATCH if the
  * bytes are no ActionResult.
  */
-enum result reapi_check_outputs(
-    const struct project *project, const void *action_result, size_t size);
+enum result reapi_check_outputs(const struct project *project, struct spool *action_result);
 
 #endif

@@ -96,7 +96,7 @@ def test_batches_are_bounded(api):
     assert code_of(api.update, swollen) == Code.INVALID_ARGUMENT
     assert code_of(api.missing, [dict(hash="a" * 17 * MIB)]) == Code.RESOURCE_EXHAUSTED
 
-    # Two bytes on the wire become a struct each.
+    # Four million digests of two bytes each.
     swarm = pb.FindMissingBlobsRequest(instance_name=api.instance).SerializeToString()
     swarm += b"\x12\x00" * (4 * MIB)
     assert code_of(lambda: list(api.raw("FindMissingBlobs", [swarm]))) == Code.RESOURCE_EXHAUSTED
@@ -260,9 +260,9 @@ def test_streams_run_in_constant_memory(make_stack):
 
 
 @pytest.mark.uninstrumented
-def test_large_batches_take_turns(make_stack):
+def test_many_large_batches_at_once_are_all_stored(make_stack):
     stack = make_stack(FCGI_PROCESSES=1)
     client, data = stack.client(), os.urandom(64 * MIB)
     with ThreadPoolExecutor(6) as threads:
         list(threads.map(lambda _: Reapi.of(stack, client).put(data), range(6)))
-    assert peak_memory(stack) < 280 * MIB
+    assert peak_memory(stack) < 48 * MIB

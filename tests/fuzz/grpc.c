@@ -39,25 +39,47 @@ static void
 check_first_name(const uint8_t *data, size_t size)
 {
 	char name[RESOURCE_NAME_MAX];
-	struct message message = { 0 };
 
 	if (!wire_first_name(name, data, size))
 		return;
-	assert(message_unpack(&message, &pb__named__descriptor, data,
-	           (data[1] < 0x80 ? 2 : 3) + strlen(name)) == R_DONE);
-	assert(text_equal(((Pb__Named *)message.body)->name, name));
-	message_free(&message);
+
+	Pb__Named *named = pb__named__unpack(NULL, (data[1] < 0x80 ? 2 : 3) + strlen(name), data);
+	assert(named != NULL && text_equal(named->name, name));
+	message_free(named);
 	check_resource(name);
+}
+
+/* The fields must tile the message, and what protobuf-c takes whole must be taken in fields too. */
+static void
+check_fields(const ProtobufCMessageDescriptor *type, const uint8_t *data, size_t size)
+{
+	ProtobufCMessage *whole = protobuf_c_message_unpack(type, NULL, size, data);
+	struct spool spool = { 0 };
+	struct field field;
+
+	spool_add(&spool, data, size);
+
+	struct span rest = span_of(&spool);
+	for (int64_t at = 0; field_next(&rest, &field); at = rest.offset) {
+		assert(field.whole.offset == at && field.whole.size > 0 && rest.size >= 0);
+		assert(field.value.offset + field.value.size == rest.offset);
+		assert(rest.offset + rest.size == (int64_t)size);
+	}
+
+	ProtobufCMessage *small = message_unpack(type, span_of(&spool));
+	assert(whole == NULL || rest.size > 0 || small != NULL);
+	message_free(small);
+	message_free(whole);
+	spool_free(&spool);
 }
 
 int
 LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	static const ProtobufCMessageDescriptor *const types[] = { &pb__action_result__descriptor,
-		&pb__batch_update_request__descriptor, &pb__tree__descriptor,
+		&pb__blob_update__descriptor, &pb__output_file__descriptor,
 		&pb__write_request__descriptor };
 	unsigned char written[FRAME_HEAD_SIZE];
-	struct message message = { 0 };
 	struct frame_head head;
 
 	if (size < FRAME_HEAD_SIZE || !frame_head_parse(&head, data))
@@ -71,11 +93,6 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	check_resource(text);
 	free(text);
 	check_first_name(data, size);
-
-	enum result result =
-	    message_unpack(&message, types[head.size % (int64_t)COUNT(types)], data, size);
-	assert((result == R_DONE) == (message.body != NULL));
-	assert(result != R_DONE || message.allocated <= message.share.bytes + MESSAGE_ALLOWANCE);
-	message_free(&message);
+	check_fields(types[head.size % (int64_t)COUNT(types)], data, size);
 	return 0;
 }

@@ -39,6 +39,11 @@ def digest(data):
     return pb.Digest(hash=sha256(data), size_bytes=len(data))
 
 
+def frame(message):
+    """A message as it is in the body of a call."""
+    return b"\0" + message.ByteSize().to_bytes(4, "big") + message.SerializeToString()
+
+
 def code_of(call, *args, **options):
     """The status that call(...) ends in."""
     try:
