@@ -1,9 +1,12 @@
 #include "settings/envfile.h"
 
+#include <errno.h>
+#include <fcntl.h>
 #include <iconv.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/file.h"
 #include "base/text.h"
 
 #define BLANKS " \t"
@@ -45,6 +48,25 @@ normalise(struct buf *text, const char *data, size_t size)
 	}
 	buf_truncate(text, kept);
 	return strlen(text->data) == kept;
+}
+
+bool
+envfile_load_text(struct buf *text, const char *path)
+{
+	struct buf raw = { 0 }, decoded = { 0 };
+	bool is_read = file_load(&raw, AT_FDCWD, path, 4 * MiB);
+
+	if (is_read && normalise(&decoded, buf_text(&raw), raw.size)) {
+		const char *unmarked = text_after(decoded.data, BYTE_ORDER_MARK);
+
+		buf_puts(text, unmarked != NULL ? unmarked : decoded.data);
+	} else if (is_read) {
+		is_read = false;
+		errno = EILSEQ;
+	}
+	buf_free(&decoded);
+	buf_free(&raw);
+	return is_read;
 }
 
 /* Skips blanks, and what word processors and joined files leave in their place. */

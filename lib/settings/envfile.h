@@ -23,4 +23,7 @@ struct envfile {
 bool envfile_parse(struct envfile *file, const char *data, size_t size);
 void envfile_free(struct envfile *file);
 
+/* Reads a file that holds one value, in the same encodings, as UTF-8. On false, see errno. */
+bool envfile_load_text(struct buf *text, const char *path);
+
 #endif

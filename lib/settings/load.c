@@ -94,20 +94,16 @@ find(const struct setting *setting, bool by_alias, struct source *source)
 	    find_in_file(setting, by_alias, source);
 }
 
-/*
- * A key, its secret and its token are one set, so each is spelled like the `previous` one. The AWS_
- * names also come from one place: those in the environment may be meant for another program.
- */
 static void
-find_source(const struct setting *setting, struct source *source, const struct source *previous)
+find_source(const struct setting *setting, struct source *source)
 {
 	bool is_found;
 
-	if (previous == NULL)
+	if (setting->tie == TIE_NONE)
 		is_found = find(setting, false, source) || find(setting, true, source);
-	else if (!previous->is_alias)
-		is_found = find(setting, false, source);
-	else if (previous->line > 0)
+	else if (!source[-1].is_alias || setting->tie == TIE_SPELLING)
+		is_found = find(setting, source[-1].is_alias, source);
+	else if (source[-1].line > 0)
 		is_found = find_in_file(setting, true, source);
 	else
 		is_found = find_in_environment(setting, true, source);
@@ -145,12 +141,12 @@ load_row(size_t row, struct buf *error)
 	struct source *source = &sources[row];
 	struct buf *text = &texts[row], allowed = { 0 };
 
-	find_source(setting, source, setting->goes_with_previous ? source - 1 : NULL);
+	find_source(setting, source);
 	if (source->text == NULL && setting->preset == NULL)
 		return true;
 	if (source->text == NULL || !source->names_file) {
 		buf_puts(text, source->text != NULL ? source->text : setting->preset);
-	} else if (!file_load(text, AT_FDCWD, source->text, 4 * MiB) || text->size == 0) {
+	} else if (!envfile_load_text(text, source->text) || text->size == 0) {
 		const char *cause =
 		    text->data != NULL && text->size == 0 ? "it is empty" : strerror(errno);
 
@@ -266,9 +262,8 @@ check_together(struct buf *error)
 		    "needs S3_ENDPOINT or S3_HOST" },
 		{ s->s3_bucket && s->s3_access_key_id && !s->s3_secret_access_key,
 		    &s->s3_access_key_id,
-		    source_of(&s->s3_access_key_id)->is_alias
-		        ? "needs AWS_SECRET_ACCESS_KEY in the same place"
-		        : "needs S3_SECRET_ACCESS_KEY" },
+		    source_of(&s->s3_access_key_id)->is_alias ? "needs AWS_SECRET_ACCESS_KEY"
+		                                              : "needs S3_SECRET_ACCESS_KEY" },
 		{ encryption && !uses_kms && !text_equal(encryption, "AES256"),
 		    &s->s3_server_side_encryption, "must be AES256, aws:kms or aws:kms:dsse" },
 		{ s->s3_kms_key_id && !uses_kms, &s->s3_kms_key_id,

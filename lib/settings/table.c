@@ -57,9 +57,9 @@ const struct setting setting_table[] = {
 
 	{ SETTING(S3_ACCESS_KEY_ID, SECRET, s3_access_key_id), .alias = "AWS_ACCESS_KEY_ID" },
 	{ SETTING(S3_SECRET_ACCESS_KEY, SECRET, s3_secret_access_key),
-	    .alias = "AWS_SECRET_ACCESS_KEY", .goes_with_previous = true },
+	    .alias = "AWS_SECRET_ACCESS_KEY", .tie = TIE_SPELLING },
 	{ SETTING(S3_SESSION_TOKEN, SECRET, s3_session_token), .alias = "AWS_SESSION_TOKEN",
-	    .goes_with_previous = true },
+	    .tie = TIE_PLACE },
 	{ SETTING(AWS_WEB_IDENTITY_TOKEN_FILE, TEXT, web_identity_token_file) },
 	{ SETTING(AWS_ROLE_ARN, TEXT, role_arn) },
 	{ SETTING(AWS_ENDPOINT_URL_STS, URL, sts_endpoint) },

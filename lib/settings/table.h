@@ -21,6 +21,13 @@ enum setting_type {
 	SETTING_CHOICE,
 };
 
+/* A key, its secret and its token are one set, so each row follows the one above it. */
+enum setting_tie {
+	TIE_NONE,
+	TIE_SPELLING, /* read by its alias if that row was, and otherwise by its name */
+	TIE_PLACE, /* and an alias counts only beside that row's, in the file or the environment */
+};
+
 struct setting {
 	const char *name;
 	enum setting_type type;
@@ -29,7 +36,7 @@ struct setting {
 	const char *least, *most; /* written as a user would */
 	const char *choices;      /* separated by ", " in the order of their numbers */
 	const char *alias;        /* read if `name` is set nowhere */
-	bool goes_with_previous;  /* read by its alias just when the row above was */
+	enum setting_tie tie;
 };
 
 extern const struct setting setting_table[];

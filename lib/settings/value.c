@@ -2,13 +2,12 @@
 #include "settings/table.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/clock.h"
-#include "base/file.h"
 #include "base/text.h"
+#include "settings/envfile.h"
 
 #define WORD "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_."
 #define HOST WORD ":[]"
@@ -124,7 +123,7 @@ assign_pem(const struct setting *setting, char *text, struct buf *allowed)
 
 	buf_puts(allowed, "PEM text, or the path of a PEM file");
 	if (text[0] == '/') {
-		if (!file_load(&file, AT_FDCWD, text, 4 * MiB))
+		if (!envfile_load_text(&file, text))
 			buf_printf(allowed, " (%s)", strerror(errno));
 		text = file.data;
 	}

@@ -123,6 +123,10 @@ test_a_key_its_secret_and_its_token_are_one_set(void **state)
 	assert_string_equal(settings.s3_secret_access_key, "secret");
 	assert_null(settings.s3_session_token);
 
+	setenv("AWS_SECRET_ACCESS_KEY", "secret", 1);
+	assert_string_equal(load("AWS_ACCESS_KEY_ID=id"), "");
+	assert_string_equal(settings.s3_secret_access_key, "secret");
+
 	export_aws_keys();
 	assert_string_equal(load("S3_BUCKET=b\nS3_HOST=h\nS3_ACCESS_KEY_ID=id"),
 	    "conf:3: S3_ACCESS_KEY_ID needs S3_SECRET_ACCESS_KEY");
@@ -155,6 +159,9 @@ static void
 test_a_secret_may_come_from_a_file(void **state)
 {
 	write_file("secret", "s3cr3t\r\n");
+	assert_string_equal(load("GUARDIAN_SECRET_KEY_FILE=secret"), "");
+	assert_string_equal(settings.guardian_secret_key, "s3cr3t");
+	write_file("secret", "\xef\xbb\xbfs3cr3t");
 	assert_string_equal(load("GUARDIAN_SECRET_KEY_FILE=secret"), "");
 	assert_string_equal(settings.guardian_secret_key, "s3cr3t");
 	assert_string_equal(load("GUARDIAN_SECRET_KEY_FILE=absent"),
