@@ -165,12 +165,18 @@ report(const struct probe *probe, bool worked, const char *step, const char *per
 	return worked;
 }
 
-static bool
-run(struct probe *probe, const struct s3_request *request)
+static struct http_call *
+next_call(struct probe *probe)
 {
 	http_free(&probe->call);
 	probe->call.timeout = CALL_TIMEOUT;
-	s3_prepare(&probe->call, request);
+	return &probe->call;
+}
+
+static bool
+run(struct probe *probe, const struct s3_request *request)
+{
+	s3_prepare(next_call(probe), request);
 	http_run(&probe->call, 1);
 	return s3_succeeded(&probe->call, request);
 }
@@ -226,13 +232,11 @@ try_ranged_read(struct probe *probe)
 static void
 try_presigned_read(struct probe *probe)
 {
-	struct http_call *call = &probe->call;
+	struct http_call *call = next_call(probe);
 	struct s3_link link;
 
-	http_free(call);
 	call->ca_pem = settings.s3_ca_cert_pem;
 	call->ca_file = settings.aws_ca_bundle;
-	call->timeout = CALL_TIMEOUT;
 	if (s3_presign(&link, probe->bucket, probe->key, 60)) {
 		call->method = "GET";
 		buf_printf(&call->url, "%s://%s%s", link.scheme, link.host.data, link.target.data);
@@ -261,22 +265,19 @@ try_copy(struct probe *probe)
 	}
 }
 
-/* The bare call shows a refusal; s3_list then shows whether a clean would find the key. */
 static void
 try_list(struct probe *probe)
 {
+	struct http_call *call = next_call(probe);
 	struct s3_page page = { 0 };
-	struct buf prefix = { 0 };
 
-	s3_full_key(&prefix, probe->key);
-	bool worked = run(probe,
-	                  &(struct s3_request){ "GET", probe->bucket, NULL,
-	                      { { "list-type", "2" }, { "prefix", prefix.data } } }) &&
-	    s3_list(&page, probe->bucket, probe->key) == R_DONE && page.count == 1 &&
-	    text_equal(page.keys[0], probe->key);
-	report(probe, worked, "list", "s3:ListBucket");
+	s3_list_prepare(call, probe->bucket, probe->key, NULL);
+	http_run(call, 1);
+
+	bool is_listed = call->status == 200 && s3_page_read(&page, &call->reply) &&
+	    page.count == 1 && text_equal(page.keys[0], probe->key);
+	report(probe, is_listed, "list", "s3:ListBucket");
 	s3_page_free(&page);
-	buf_free(&prefix);
 }
 
 static bool

@@ -39,8 +39,8 @@ add_key(void *arg, const char *text)
 	free(full);
 }
 
-static bool
-read_page(struct s3_page *page, const struct buf *reply)
+bool
+s3_page_read(struct s3_page *page, const struct buf *reply)
 {
 	struct listing listing = { page };
 	struct buf text = { 0 };
@@ -58,25 +58,36 @@ read_page(struct s3_page *page, const struct buf *reply)
 	return is_valid;
 }
 
-enum result
-s3_list(struct s3_page *page, const char *bucket, const char *prefix)
+void
+s3_list_prepare(struct http_call *call, const char *bucket, const char *prefix, const char *token)
 {
 	/* XML cannot carry a key with a control character unless it is URL-encoded. */
 	struct s3_request request = { "GET", bucket, NULL,
 		{ { "list-type", "2" }, { "max-keys", "1000" }, { "encoding-type", "url" } } };
-	struct http_call call = { .reply_limit = 8 * MiB };
 	struct buf full = { 0 };
 
 	s3_full_key(&full, prefix);
 	sigv4_add(request.query, "prefix", full.data);
-	sigv4_add(request.query, "continuation-token", page->token.data);
-	enum result result = s3_call(&call, &request);
+	sigv4_add(request.query, "continuation-token", token);
+	call->reply_limit = 8 * MiB;
+	s3_prepare(call, &request);
+	buf_free(&full);
+}
+
+enum result
+s3_list(struct s3_page *page, const char *bucket, const char *prefix)
+{
+	struct http_call call = { 0 };
+
+	s3_list_prepare(&call, bucket, prefix, page->token.data);
+	http_run(&call, 1);
 	s3_page_free(page);
-	if (result == R_DONE && !read_page(page, &call.reply)) {
-		log_error("S3 gave a malformed listing of %s/%s", bucket, full.data);
+
+	enum result result = s3_outcome(&call, &(struct s3_request){ "GET", bucket });
+	if (result == R_DONE && !s3_page_read(page, &call.reply)) {
+		log_error("S3 gave a malformed listing of %s/%s", bucket, prefix);
 		result = R_BUSY;
 	}
-	buf_free(&full);
 	http_free(&call);
 	return result;
 }

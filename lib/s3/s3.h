@@ -81,6 +81,11 @@ struct s3_page {
 enum result s3_list(struct s3_page *page, const char *bucket, const char *prefix);
 void s3_page_free(struct s3_page *page);
 
+/* The call for a page and the reading of its reply, for a caller that runs it itself. */
+void s3_list_prepare(
+    struct http_call *call, const char *bucket, const char *prefix, const char *token);
+bool s3_page_read(struct s3_page *page, const struct buf *reply);
+
 /* Deletes up to a page of keys: in one call, or one by one where the store has no batch delete. */
 enum result s3_delete_many(const char *bucket, char *const *keys, size_t count);
 

@@ -171,6 +171,7 @@ def test_check_names_each_call_that_fails(stack, bucket, proxy):
     assert failures(drop_metadata) == ["look-up"]
     assert failures(ignore_range) == ["ranged read"]
     assert failures(hide_misses) == ["miss"]
+    assert failures(refuse(lambda seen: "encoding-type" in seen.target)) == ["list"]
     assert failures(refuse(is_copy)) == failures(refuse(is_copy, 200)) == ["copy"]
     assert failures(refuse(is_batch_delete, 200)) == ["batch delete"]
     assert failures(refuse(lambda seen: "partNumber" in seen.target)) == ["multipart upload"]

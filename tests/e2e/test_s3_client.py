@@ -83,6 +83,7 @@ def tls_proxy(s3_server, tmp_path):
              *options], cwd=tmp_path, check=True, capture_output=True)
 
     make("ca")
+    make("other")
     make("s3", "-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "subjectAltName=DNS:localhost")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(tmp_path / "s3.pem", tmp_path / "s3.key")
@@ -358,13 +359,13 @@ def test_an_instances_keys_outlast_a_metadata_outage(s3_stack, roles):
 def test_sts_may_have_the_buckets_authority_or_a_public_one(
         s3_stack, bucket, tls_proxy, tmp_path, is_private):
     trust = dict(S3_CA_CERT_PEM=tls_proxy.ca) if is_private else dict(
-        S3_CA_CERT_PEM="/etc/ssl/certs/ca-certificates.crt", SSL_CERT_FILE=tls_proxy.ca)
+        S3_CA_CERT_PEM=tmp_path / "other.pem", SSL_CERT_FILE=tls_proxy.ca)
     with Roles(tmp_path / "token", tls_proxy.context) as sts:
         stack = s3_stack(**sts.settings("web identity"), **trust)
         put(stack.client())
-        stack.once("upload", check=False)
+        done = stack.once("upload", check=False)
         sts.shutdown()
-    assert len(bucket.keys()) == 1
+    assert len(bucket.keys()) == 1, done.stderr
 
 
 def test_a_role_is_not_asked_through_the_proxy(s3_stack, roles, outbound):

@@ -1,5 +1,6 @@
 /* Preloaded: a look-up of a name under .invalid stalls for a minute, and then fails. */
-#define _GNU_SOURCE
+#define _GNU_SOURCE /* NOLINT */
+
 #include <dlfcn.h>
 #include <netdb.h>
 #include <string.h>
