@@ -9,7 +9,8 @@ from harness import MIB, new_id, new_project, sha256, wait_for
 from harness.blobs import Blob, chunk, hang_up
 from harness.client import Client, read_reply
 from harness.cluster import Cluster
-from harness.reapi import Code, Reapi, code_of, digest, pb
+from harness.fronts import answer, upload_window
+from harness.reapi import PATHS, Code, Reapi, code_of, digest, pb
 from harness.s3 import Bucket
 from harness.store import LARGE, put
 
@@ -262,3 +263,14 @@ def test_large_grpc_streams_pass_over_tls(cluster):
     body = os.urandom(8 * MIB)
     assert api.write(digest(body), body) == len(body)
     assert api.read(digest(body)) == body
+
+
+def test_an_upload_over_http2_may_have_two_mib_in_flight(cluster):
+    assert upload_window(cluster.grpc_port, PATHS["Write"]) == 2 * MIB
+
+
+def test_the_front_adds_nothing_from_its_http_block(cluster):
+    client, body = cluster.client(), b"a <!--# echo var='uri' --> " * 100
+    blob = Blob(client).holding(body)
+    direct = Client(cluster.holder(client).port, client.token, client.project)
+    assert answer(blob.get()) == answer(direct.request("GET", blob.target))

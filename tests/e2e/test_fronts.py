@@ -5,13 +5,15 @@ import os
 import signal
 import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from harness import MIB, new_id, sha256, wait_for
 from harness.blobs import Blob, chunk
 from harness.client import read_reply
-from harness.fronts import FRONTS, FakePool
+from harness.far_s3 import FarS3
+from harness.fronts import FRONTS, FakePool, upload_window
 from harness.stack import Stack, children_of
 from harness.store import LARGE
 
@@ -228,3 +230,30 @@ def test_a_file_that_is_gone_or_outside_the_store_is_not_sent(spare, file):
         reply = Blob(spare.client()).get()
     assert reply.is_error(403 if spare.front == "lighttpd" and "token" in file else 404)
     assert "no-store" in reply.headers.get_all("Cache-Control")
+
+
+def test_an_upload_over_http2_may_have_two_mib_in_flight(stack):
+    assert upload_window(stack.grpc_port, "/google.bytestream.ByteStream/Write") == 2 * MIB
+
+
+@pytest.mark.uninstrumented
+def test_nginx_waits_for_s3_as_long_as_the_app_says(make_stack):
+    """Of requests that S3 answers after 5.5 s, only those with a shorter limit are given up."""
+    stack = make_stack(worker=False)
+
+    def head(seconds):
+        return (f"X-Accel-Redirect: /.larder/s3\r\nX-Larder-Stall-Timeout: {seconds}\r\n"
+                f"X-Larder-Url: http://127.0.0.1:{far.port}/far/key\r\n\r\n").encode()
+
+    with FarS3(0) as far, ThreadPoolExecutor(4) as threads:
+        far.put("key", b"whole")
+        far.fail(pause_at=1, seconds=5.5)
+        replies = []
+        drop_kept_connections(stack)
+        with FakePool(stack.dir / "run/fcgi.sock", b"") as pool:
+            for seconds in 5, 6, 31, 3600:
+                pool.output = head(seconds)
+                replies.append(threads.submit(Blob(stack.client()).get))
+                wait_for(lambda: far.counts()["GET"] == len(replies), "nginx's request")
+        assert isinstance(replies[0].exception(), (http.client.IncompleteRead, ConnectionError))
+        assert all(reply.result().is_hit(b"whole") for reply in replies[1:])

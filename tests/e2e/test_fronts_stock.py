@@ -1,4 +1,4 @@
-"""The shipped files inside each front server's own configuration, as Debian installs it."""
+"""The shipped files inside Debian's configuration of each server, with settings for other sites."""
 import os
 import re
 import shutil
@@ -9,10 +9,70 @@ import pytest
 from harness import MIB, TOP, free_ports, new_project, wait_for
 from harness.blobs import Blob, hang_up
 from harness.client import Client
-from harness.fronts import edited, is_listening, running, running_nginx
+from harness.far_s3 import FarS3
+from harness.fronts import answer, edited, is_listening, running, running_nginx
+from harness.reapi import Reapi, digest
 from harness.store import LARGE
 
 pytestmark = pytest.mark.uninstrumented
+
+APACHE_MODULES = ("brotli", "cache", "cache_disk", "expires", "include", "proxy_http", "rewrite")
+APACHE_OTHER_SITES = """
+    CacheRoot ${APACHE_RUN_DIR}
+    CacheEnable disk /
+    CacheStorePrivate on
+    CacheStoreNoStore on
+    CacheIgnoreNoLastMod on
+    CacheHeader on
+    ExpiresActive on
+    ExpiresDefault "access plus 1 day"
+    SetOutputFilter INCLUDES;BROTLI_COMPRESS;DEFLATE
+    AddDefaultCharset koi8-r
+    KeepAlive off
+    XSendFileIgnoreEtag on
+    ProxyErrorOverride on
+    ProxyPass /api !
+    RewriteEngine on
+    RewriteOptions InheritDown
+    RewriteRule ^/api - [F]
+    <Location /api>
+        Options +Includes
+        ForceType text/plain
+        LimitRequestBody 1000
+        AuthType Basic
+        AuthName staff
+        Require valid-user
+    </Location>
+"""
+LIGHTTPD_OTHER_SITES = """
+    server.modules += ("mod_rewrite", "mod_auth", "mod_authn_file", "mod_proxy", "mod_setenv",
+                       "mod_expire", "mod_deflate")
+    url.rewrite-once = ("^/api/cache/cas" => "/index.html")
+    url.rewrite-if-not-file = ("^/api" => "/index.html")
+    url.redirect = ("^/api" => "/")
+    auth.backend = "plain"
+    auth.backend.plain.userfile = "/dev/null"
+    auth.require = ("/api" => ("method" => "basic", "realm" => "staff", "require" => "valid-user"))
+    proxy.server = ("/api" => (("socket" => "/nonexistent")))
+    setenv.add-response-header = ("X-Inherited" => "1")
+    setenv.set-response-header = ("Cache-Control" => "public")
+    setenv.set-request-header = ("Authorization" => "")
+    expire.url = ("/" => "access plus 1 days")
+    deflate.mimetypes = ("application/")
+    server.error-intercept = "enable"
+    server.max-request-size = 1
+"""
+
+
+@pytest.fixture
+def far():
+    with FarS3(0) as server:
+        yield server
+
+
+@pytest.fixture
+def start(make_stack, far):
+    return lambda front: make_stack(front=front, worker=False, **far.settings())
 
 
 def shipped(name, stack, changes):
@@ -32,6 +92,30 @@ def check_site(stack, port):
     for target in ("/index.html", "/icons/", "/server-status", "/cgi-bin/x", "/javascript/"):
         assert client.request("GET", target).is_error(404), target
     assert Blob(Client(port, None, client.project)).get().is_error(401)
+    check_same_answers(stack, client)
+
+
+def check_same_answers(stack, client):
+    """As those of the stack's own front server, which has no other site."""
+    plain = Client(stack.port, client.token, client.project)
+    asked = [{}, {"Accept-Encoding": "gzip, br"}, {"Range": "bytes=5-2999"},
+             {"Range": "bytes=0-1,5-6"}, {"Authorization": "Bearer wrong"}]
+
+    def compare(*ids):
+        for id in ids:
+            for headers in asked:
+                assert answer(client.get_cas(id, headers)) == answer(plain.get_cas(id, headers))
+
+    # The second time round, the same names have other bytes.
+    for _ in range(2):
+        assert client.clean().status == 204
+        compare("small", "large")
+        text = b"a <!--#echo var='DATE_GMT' --> " + os.urandom(16)
+        for id, times in ("small", 100), ("large", 10000), ("large.gz", 9000):
+            assert client.put_cas(id, text * times).status == 204
+        compare("small", "large", "x")
+    stack.evict_all()
+    compare("large")
 
 
 def check_other_site(port):
@@ -63,8 +147,8 @@ def test_a_bare_fastcgi_configuration_is_enough(s3_stack):
         assert Blob(Client(port, None, client.project)).get().is_error(401)
 
 
-def test_nginx(make_stack):
-    stack, port = make_stack(worker=False), free_ports(2)
+def test_nginx(start, far):
+    stack, port = start("nginx"), free_ports(2)
     snippets = {"/etc/nginx/snippets": stack.dir}
     shutil.copy(TOP / "deploy/nginx/larder-fastcgi.conf", stack.dir)
     (stack.dir / "larder-locations.conf").write_text(edited(
@@ -73,19 +157,23 @@ def test_nginx(make_stack):
     site = edited((TOP / "deploy/nginx/larder-site.conf").read_text(), {
         "listen 8080": f"listen 127.0.0.1:{port}", "listen 8081": f"listen 127.0.0.1:{port + 1}",
         "/run/larder": "/proc/self/cwd/run", "/var/log/nginx": stack.dir, **snippets})
-    with running_nginx(site, port, stack.dir):
+    far.fail(headers={"Alt-Svc": "clear"})
+    with running_nginx(site, port, stack.dir, inherits=True):
         check_site(stack, port)
+        api, body = Reapi(port + 1, stack.token, new_project()), os.urandom(LARGE)
+        assert api.write(digest(body), body) == len(body) and api.read(digest(body)) == body
 
 
-def test_apache(make_stack):
-    stack, port = make_stack(worker=False), free_ports(2)
+def test_apache(start):
+    stack, port = start("apache"), free_ports(2)
     etc = Path(shutil.copytree("/etc/apache2", stack.dir / "apache2"))
     (etc / "ports.conf").write_text(f"Listen 127.0.0.1:{port + 1}\n")
     site = shipped("apache/larder.conf", stack, {
         "Listen 8080": f"Listen 127.0.0.1:{port}", "*:8080": f"*:{port}",
         "/var/log/apache2": stack.dir})
     (etc / "sites-enabled/larder.conf").write_text(site)
-    for module in re.search(r"a2enmod (.*?)  ", site)[1].split():
+    (etc / "conf-enabled/other-sites.conf").write_text(APACHE_OTHER_SITES)
+    for module in *re.search(r"a2enmod (.*?)  ", site)[1].split(), *APACHE_MODULES:
         for file in etc.glob(f"mods-available/{module}.*"):
             shutil.copy(file, etc / "mods-enabled")
 
@@ -100,8 +188,8 @@ def test_apache(make_stack):
         check_other_site(port + 1)
 
 
-def test_lighttpd(make_stack):
-    stack, port = make_stack(worker=False), free_ports(2)
+def test_lighttpd(start):
+    stack, port = start("lighttpd"), free_ports(2)
     (stack.dir / "larder.conf").write_text(shipped("lighttpd/larder.conf", stack, {
         '":8080"': f'"127.0.0.1:{port}"', "/usr/share/larder": TOP,
         "/var/log/lighttpd": stack.dir}))
@@ -109,7 +197,8 @@ def test_lighttpd(make_stack):
                    Path("/etc/lighttpd/lighttpd.conf").read_text())
     (stack.dir / "lighttpd.conf").write_text(
         f'server.bind = "127.0.0.1"\nserver.port = {port + 1}\n' + edited(stock, {
-            "/etc/lighttpd/conf-enabled/*.conf": stack.dir / "larder.conf",
+            'include "/etc/lighttpd/conf-enabled/*.conf"':
+                f'{LIGHTTPD_OTHER_SITES}include "{stack.dir}/larder.conf"',
             "/var/cache/lighttpd/uploads": stack.dir}))
     with running(["lighttpd", "-D", "-f", "lighttpd.conf"], port, stack.dir):
         check_site(stack, port)
@@ -117,13 +206,16 @@ def test_lighttpd(make_stack):
     assert len((stack.dir / "server.log").read_text().splitlines()) == 1
 
 
-def test_caddy(make_stack):
-    stack, port = make_stack(worker=False), free_ports(2)
+def test_caddy(start):
+    stack, port = start("caddy"), free_ports(2)
     (stack.dir / "larder.caddy").write_text(shipped("caddy/larder.caddy", stack, {
-        "admin off": "admin off\ndefault_bind 127.0.0.1", ":8080": f":{port}",
+        "admin off": "admin off\ndefault_bind 127.0.0.1\nservers {\ntimeouts {\nwrite 1ns\n}\n}",
+        "servers :8080": f"servers 127.0.0.1:{port}", ":8080": f":{port}",
+        "servers :8443": f"servers 127.0.0.1:{port + 1}",
         "/var/log/caddy": stack.dir}))
     (stack.dir / "Caddyfile").write_text("import larder.caddy\n" + edited(
-        Path("/etc/caddy/Caddyfile").read_text(), {":80 {": f":{port + 1} {{"}))
+        Path("/etc/caddy/Caddyfile").read_text(),
+        {":80 {": f":{port + 1} {{\nencode gzip\nheader X-Inherited 1"}))
     with running(["caddy", "run"], port, stack.dir):
         check_site(stack, port)
         wait_for(lambda: is_listening(port + 1), "the other site")

@@ -1,4 +1,4 @@
-"""Three nodes on one bucket, behind deploy/cluster's nginx."""
+"""Three nodes on one bucket, behind deploy/cluster's nginx, whose http block has OTHER_SITES."""
 import contextlib
 import os
 import shutil
@@ -51,7 +51,7 @@ class Cluster(contextlib.ExitStack):
             "add_header X-Folded": STRICT_HOST + "add_header X-Folded",
             "#tls ": "", "#whole ": "", "max_fails=3": "max_fails=0",
             "/etc/larder/tls": self.dir, "/var/log/nginx": self.dir, **dict(changes)})
-        self.enter_context(running_nginx(site, self.port, self.dir))
+        self.enter_context(running_nginx(site, self.port, self.dir, inherits=True))
         return self
 
     def start_node(self, node):

@@ -67,7 +67,7 @@ class Object:
 
 @dataclass
 class Fault:
-    """Applies to requests that match `method`, `call` and `key`; one that is None matches all."""
+    """Applies to requests that match each of `method` to `parameter` that is not None."""
     status: int = None  # answer so, instead of doing the request; 0 hangs up
     code: str = None  # of the error; by default the usual one for the status
     body: str = None  # in place of the error's XML
@@ -79,12 +79,14 @@ class Fault:
     method: str = None
     call: str = None  # such as "UploadPart"
     key: str = None  # a regular expression, searched for
+    parameter: str = None  # in the query; "X-Amz-Signature" is a presigned request
     skip: int = 0  # let this many matching requests pass first
     times: int = None  # then apply to this many; None is all
 
     def takes(self, request):
         if (self.times == 0 or self.method not in (None, request.method) or
                 self.call not in (None, request.call) or
+                self.parameter not in (None, *request.query) or
                 not re.search(self.key or "", request.key)):
             return False
         if self.skip > 0:
@@ -216,7 +218,8 @@ class Bucket:
         if is_encoded:
             text += "<EncodingType>url</EncodingType>"
         if is_truncated:
-            text += f"<NextContinuationToken>{keys[most - 1].encode().hex()}</NextContinuationToken>"
+            token = keys[most - 1].encode().hex()
+            text += f"<NextContinuationToken>{token}</NextContinuationToken>"
         for key in keys[:most]:
             found = self.objects[key]
             text += element("Contents", Key=quote_plus(key, "/") if is_encoded else key,

@@ -10,10 +10,31 @@ import subprocess
 import threading
 from pathlib import Path
 
-from . import TOP, wait_for
+from . import TOP, sha256, wait_for
 from .stack import clean_env
 
 FRONTS = sorted(path.parent.name for path in TOP.glob("deploy/*/stack.sh"))
+
+# What an nginx's http block may hold for its other sites.
+OTHER_SITES = """
+    open_file_cache max=1000; open_file_cache_valid 1h; open_file_cache_errors on;
+    disable_symlinks on; max_ranges 0; slice 1k; chunked_transfer_encoding off;
+    gzip_types *; gzip_proxied any; gzip_static always; gunzip on;
+    ssi on; ssi_types *; sub_filter a b; sub_filter_types *; charset koi8-r; charset_types *;
+    add_before_body /up; add_after_body /up; addition_types *;
+    expires 1d; add_header X-Inherited 1 always;
+    auth_basic staff; auth_basic_user_file /dev/null; auth_request /login;
+    error_page 401 404 422 /error.html; recursive_error_pages on;
+    client_max_body_size 1k; client_body_in_file_only clean; keepalive_timeout 0;
+""" + "".join(f"""
+    {kind}_cache_path {kind}-cache keys_zone={kind}:1m; {kind}_cache {kind};
+    {kind}_cache_key $uri; {kind}_cache_valid any 1h; {kind}_intercept_errors on;
+    {kind}_ignore_headers Cache-Control Expires X-Accel-Redirect; {kind}_force_ranges on;
+    {kind}_hide_header ETag; {kind}_pass_header Alt-Svc; {kind}_pass_header Status;
+    {kind}_pass_request_headers off; {kind}_pass_request_body off; {kind}_buffering off;
+    {kind}_buffer_size 128k; {kind}_buffers 4 256k; {kind}_busy_buffers_size 256k;
+    {kind}_connect_timeout 1ms; {kind}_send_timeout 1ms; {kind}_read_timeout 1ms;
+""" for kind in ("fastcgi", "proxy"))
 
 
 def is_listening(port):
@@ -46,17 +67,47 @@ def running(command, port, dir):
         server.wait()
 
 
-def running_nginx(site, port, dir):
-    """With the distribution's own nginx.conf, changed only to write under `dir`."""
+def running_nginx(site, port, dir, inherits=False):
+    """With the distribution's nginx.conf, changed to write under `dir`; perhaps OTHER_SITES."""
     stock = re.sub(r"(?m)^(user|pid|include) .*", "", Path("/etc/nginx/nginx.conf").read_text())
     temp = "".join(f"{kind}_temp_path {dir}/temp-{kind};"
                    for kind in ("client_body", "fastcgi", "proxy", "scgi", "uwsgi"))
-    (dir / "site.conf").write_text(site)
+    (dir / "site.conf").write_text(OTHER_SITES + site if inherits else site)
     (dir / "nginx.conf").write_text(
         f"daemon off; pid {dir}/nginx.pid; {'user root;' if os.geteuid() == 0 else ''}\n" +
         edited(stock, {"/var/log/nginx": dir, "include /etc/nginx/conf.d/*.conf;": temp,
                        "/etc/nginx/sites-enabled/*": dir / "site.conf"}))
-    return running(["nginx", "-e", "stderr", "-c", dir / "nginx.conf"], port, dir)
+    return running(["nginx", "-e", "stderr", "-p", dir, "-c", "nginx.conf"], port, dir)
+
+
+def answer(reply):
+    """All of a reply that is the same each time."""
+    headers = sorted((name.lower(), value) for name, value in reply.headers.items())
+    varying = ("date", "server", "x-request-id", "connection", "keep-alive")
+    return reply.status, [each for each in headers if each[0] not in varying], sha256(reply.body)
+
+
+def upload_window(port, path):
+    """How many bytes of a body of unknown length an HTTP/2 server will take before it answers."""
+    def frame(kind, flags, stream, payload=b""):
+        return len(payload).to_bytes(3, "big") + struct.pack("!BBI", kind, flags, stream) + payload
+
+    HEADERS, SETTINGS, WINDOW_UPDATE, INITIAL_WINDOW_SIZE = 1, 4, 8, 4
+    fields = {":method": "POST", ":scheme": "http", ":authority": "cache", ":path": path,
+              "content-type": "application/grpc"}
+    block = "".join(f"\0{chr(len(name))}{name}{chr(len(value))}{value}"
+                    for name, value in fields.items())
+    with socket.create_connection(("127.0.0.1", port), 30) as sock, sock.makefile("rb") as replies:
+        sock.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + frame(SETTINGS, 0, 0) +
+                     frame(SETTINGS, 1, 0) + frame(HEADERS, 4, 1, block.encode()))
+        window = 65535
+        while True:
+            size, kind, _, stream = struct.unpack("!IBBI", b"\0" + replies.read(9))
+            payload = replies.read(size)
+            if kind == SETTINGS:
+                window = dict(struct.iter_unpack("!HI", payload)).get(INITIAL_WINDOW_SIZE, window)
+            elif (kind, stream) == (WINDOW_UPDATE, 1):
+                return window + int.from_bytes(payload, "big")
 
 
 class FakePool(socketserver.ThreadingUnixStreamServer):
