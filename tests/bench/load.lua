@@ -1,34 +1,30 @@
--- wrk's script. Arguments: METHOD TEMPLATE FIRST COUNT ORDER BODY
+-- wrk's script. Arguments: METHOD TEMPLATE KEYS BODY
 --
--- Requests name the objects FIRST to FIRST + COUNT - 1, at random or in turn. In the template and
--- the body, {id} stands for the object's id and {shard} for its two folders. BODY is a file.
-local head, body, first, count, is_random
-local turn = 0
-
--- The same as object_id in rig.py.
-local function id_of(number)
-  return string.rep(string.format("%08X", (number * 2654435761) % 4294967296), 8)
-end
+-- Each request takes the next line of the file KEYS: an id, and perhaps a space and an end for the
+-- body. In the template and in the file BODY, {id} stands for the id; in the template, {shard}
+-- stands for its two folders.
+local ids, endings, turn = {}, {}, 0
+local before, between, after, body
 
 function init(args)
-  first, count, is_random = tonumber(args[3]), tonumber(args[4]), args[5] == "random"
-  body = io.open(args[6], "rb"):read("*a")
-  local length = #body:gsub("{id}", id_of(0))
-  head = string.format("%s %s HTTP/1.1\r\nHost: cache\r\nAuthorization: %s\r\n%s\r\n", args[1],
+  for line in io.lines(args[3]) do
+    local next = #ids + 1
+    ids[next], endings[next] = line:match("^(%S+) ?(.*)$")
+  end
+  body = io.open(args[4], "rb"):read("*a")
+  local length = #body:gsub("{id}", ids[1]) + #endings[1]
+  local head = string.format("%s %s HTTP/1.1\r\nHost: cache\r\nAuthorization: %s\r\n%s\r\n", args[1],
     args[2], wrk.headers.Authorization, length > 0 and "Content-Length: " .. length .. "\r\n" or "")
   if body:find("{id}", 1, true) then head, body = head .. body, "" end
   before, between, after = head:match("^(.-){shard}(.-){id}(.*)$")
   if not before then before, after = head:match("^(.-){id}(.*)$") end
-  math.randomseed(os.time())
 end
 
 function request()
-  local id = id_of(first + (is_random and math.random(0, count - 1) or turn % count))
-  turn = turn + 1
-  if between then
-    return before .. id:sub(1, 2) .. "/" .. id:sub(3, 4) .. between .. id .. after .. body
-  end
-  return before .. id .. after .. body
+  turn = turn % #ids + 1
+  local id = ids[turn]
+  local shard = between and id:sub(1, 2) .. "/" .. id:sub(3, 4) .. between or ""
+  return before .. shard .. id .. after .. body .. endings[turn]
 end
 
 function done(summary, latency)

@@ -1,54 +1,93 @@
-"""The benchmark's table and its chart."""
-from dataclasses import dataclass
+"""The benchmark's results, as JSON, as a table and as a chart."""
+import json
+import math
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from statistics import median
+from xml.sax.saxutils import escape
+
+NAMES = {"larder": "Larder", "peer": "bazel-remote", "nginx": "Bare nginx"}
+COLOURS = {"larder": "#2b6cb0", "peer": "#dd8a1e", "nginx": "#a0a7b0"}
+HEADER = "| Work | Larder | bazel-remote | Larder's advantage | Bare nginx |\n|---|--:|--:|--:|--:|"
+
+
+def rounded(value: float) -> str:
+    """To three significant digits."""
+    digits = 2 - math.floor(math.log10(value)) if value > 0 else 0
+    return f"{round(value, digits):,.{max(digits, 0)}f}"
 
 
 @dataclass
-class Row:
-    work: str
-    figure: str
-    baseline: str
-    value: float
-    target: float
-    unit: str = ""  # of value and target; none for a ratio
-    at_most: bool = False
-    on_chart: bool = False
+class Result:
+    title: str
+    unit: str
+    rounds: list[dict[str, float]] = field(default_factory=list)  # a figure for each server
+    remarks: dict[str, str] = field(default_factory=dict)  # from the last round
 
-    @property
-    def is_met(self) -> bool:
-        return self.value <= self.target if self.at_most else self.value >= self.target
+    def figure(self, server: str) -> float | None:
+        figures = [each[server] for each in self.rounds if server in each]
+        return median(figures) if figures else None
+
+    def advantage(self) -> float | None:
+        """The median of the rounds' ratios, turned so that above 1 Larder is the better."""
+        over, under = ("larder", "peer") if self.unit.endswith("/s") else ("peer", "larder")
+        ratios = [each[over] / each[under] if each[under] else math.inf
+                  for each in self.rounds if {over, under} <= set(each)]
+        return median(ratios) if ratios else None
+
+    def cell(self, server: str) -> str:
+        if (figure := self.figure(server)) is None:
+            return ""
+        remark = f" ({self.remarks[server]})" if server in self.remarks else ""
+        return f"{rounded(figure)}{self.unit}{remark}"
 
     def __str__(self) -> str:
-        digits = 1 if self.unit == " MiB" else 2
-        cells = [self.work, self.figure, self.baseline, f"{self.value:.{digits}f}{self.unit}",
-                 f"{'≤' if self.at_most else '≥'} {self.target:g}{self.unit}",
-                 "met" if self.is_met else "**missed**"]
+        ratio = "" if self.advantage() is None else f"{self.advantage():.2f}"
+        cells = self.title, self.cell("larder"), self.cell("peer"), ratio, self.cell("nginx")
         return f"| {' | '.join(cells)} |"
 
 
-HEADER = "| Work | Larder | Against | Result | Target | |\n|---|---|---|---|---|---|"
+def load(path: Path) -> dict[str, Result]:
+    rows = json.loads(path.read_text()) if path.exists() else {}
+    return {name: Result(**fields) for name, fields in rows.items()}
 
 
-def write_chart(rows: list[Row], path: Path) -> None:
-    """A bar for each ratio to bare nginx, with a tick at its target."""
-    rows = [row for row in rows if row.on_chart]
-    left, scale, pitch, top = 270, 380, 26, 34
-    bottom = top + pitch * len(rows)
-    parts = [f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 820 {bottom + 30}" '
-             'font-family="sans-serif" font-size="13">',
-             '<rect width="100%" height="100%" fill="#fff"/>',
-             '<text x="12" y="20" font-weight="bold">Larder as a share of bare nginx; '
-             'the tick is the target</text>']
-    for share in 0, 0.25, 0.5, 0.75, 1:
-        x = left + share * scale
-        parts.append(f'<path d="M{x:g} {top}V{bottom}" stroke="#ddd"/>'
-                     f'<text x="{x:g}" y="{bottom + 16}" text-anchor="middle">{share:g}</text>')
-    for i, row in enumerate(rows):
-        y, width = top + i * pitch + 4, min(row.value, 1.3) * scale
-        parts.append(
-            f'<text x="{left - 8}" y="{y + 13}" text-anchor="end">{row.work}</text>'
-            f'<rect x="{left}" y="{y}" width="{width:.0f}" height="18" '
-            f'fill="{"#3f8f5b" if row.is_met else "#c98a1b"}"/>'
-            f'<path d="M{left + row.target * scale:.0f} {y - 2}v22" stroke="#000"/>'
-            f'<text x="{left + 5}" y="{y + 13}" fill="#fff">{row.value:.2f}</text>')
-    path.write_text("\n".join(parts) + "\n</svg>\n")
+def save(path: Path, name: str, result: Result, adds_rounds: bool) -> None:
+    results = load(path)
+    if adds_rounds and name in results:
+        result.rounds[:0] = results[name].rounds
+    results[name] = result
+    path.write_text(json.dumps({name: asdict(each) for name, each in results.items()}, indent=1))
+
+
+def table(results: list[Result]) -> str:
+    return "\n".join([HEADER, *map(str, results)]) + "\n"
+
+
+def chart(results: list[Result]) -> str:
+    """A group of bars for each row that compares servers. The best of a row has the full width."""
+    left, width, bar, y, parts = 440, 300, 10, 58, []
+    for x, server in zip(range(left, 1000, 120), NAMES):
+        parts.append(f'<rect x="{x}" y="32" width="12" height="12" fill="{COLOURS[server]}"/>'
+                     f'<text x="{x + 17}" y="42">{NAMES[server]}</text>')
+    for result in results:
+        figures = {server: result.figure(server) for server in NAMES if result.figure(server)}
+        if len(figures) < 2:
+            continue
+        merits = {server: figure if result.unit.endswith("/s") else 1 / figure
+                  for server, figure in figures.items()}
+        parts.append(f'<text x="{left - 8}" y="{y + bar * len(figures) // 2 + 4}" '
+                     f'text-anchor="end">{escape(result.title)}</text>')
+        for server, merit in merits.items():
+            length = round(width * merit / max(merits.values()))
+            parts.append(f'<rect x="{left}" y="{y}" width="{length}" height="{bar - 1}" '
+                         f'fill="{COLOURS[server]}"/><text x="{left + length + 4}" y="{y + 8}" '
+                         f'font-size="9">{rounded(figures[server])}{result.unit}</text>')
+            y += bar
+        y += 7
+    return "\n".join([
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 840 {y + 6}" '
+        'font-family="sans-serif" font-size="12">',
+        '<rect width="100%" height="100%" fill="#fff"/>',
+        '<text x="12" y="20" font-weight="bold">Each server as a share of the best in its row; '
+        'a longer bar is better, also for times and memory</text>', *parts, "</svg>\n"])

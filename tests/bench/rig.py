@@ -1,111 +1,104 @@
-"""What the benchmark measures with: a Larder as shipped, a bare nginx, and wrk."""
+"""Rows, and the places where their servers run."""
 import contextlib
 import os
-import random
-import shutil
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+import time
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
-from typing import Callable, Iterator
+from typing import Callable, ContextManager, Iterator
 
-from harness import MIB, free_ports, wait_for
-from harness.client import Client
-from harness.stack import Stack
+from harness.far_s3 import FarS3
+from servers import PROJECT, Larder, Nginx, Peer, Server
 
-CONNECTIONS = 32
-SAMPLES = 20
-SCRIPT = Path(__file__).parent / "load.lua"
-
-
-def object_id(number: int) -> str:
-    return f"{number * 2654435761 % 2 ** 32:08X}" * 8
-
-
-def fill(template: str, number: int) -> str:
-    id = object_id(number)
-    return template.replace("{id}", id).replace("{shard}", f"{id[:2]}/{id[2:4]}")
+GRPC_SERVERS, ALL_SERVERS = ("larder", "peer"), ("larder", "peer", "nginx")
 
 
 @dataclass
-class Figure:
-    rate: float
-    p99_ms: float = 0
-    count: int = 0
-
-
-@dataclass
-class Options:
+class Rig:
     seconds: int
-    rounds: int
     scratch: Path
+    store: Path  # of the filled stores, which may outlive the run
+    peer: Path | None
+    keys: int  # over which reads are spread
+
+    def folder(self) -> Path:
+        return Path(tempfile.mkdtemp(dir=self.scratch))
+
+    @contextlib.contextmanager
+    def server(self, name: str, under: Path | None = None, far: FarS3 | None = None,
+               ) -> Iterator[Server]:
+        """Bare nginx serves the very files that the Larder in the filled store has."""
+        dir = (under or self.folder()) / name
+        if name == "nginx":
+            larders = self.store / "larder/storage" / PROJECT / "blobs"
+            server = Nginx(dir, larders if under == self.store else dir / "storage")
+        else:
+            server = Larder(dir, far) if name == "larder" else Peer(self.peer, dir, far)
+        try:
+            yield server
+        finally:
+            server.stop()
 
 
-def alternate(rounds: int, **runs: Callable[[], Figure]) -> dict[str, Figure]:
-    """Runs each in turn, round after round, and returns the medians."""
-    figures = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
-    return {name: Figure(median(each[name].rate for each in figures),
-                         median(each[name].p99_ms for each in figures)) for name in runs}
+# Gives a function that starts the server of a name. Rows in a run that have one place share it.
+Place = Callable[[Rig], ContextManager[Callable[[str], ContextManager[Server]]]]
 
 
-def wrk(client: Client, method: str, template: str, objects: range, seconds: int, body: bytes = b"",
-        order: str = "random", all_miss: bool = False, connections: int = CONNECTIONS,
-        reply_size: int = 0) -> Figure:
-    """Fails unless every request was answered, with a success unless `all_miss`."""
-    with tempfile.NamedTemporaryFile() as file:
-        file.write(body)
-        file.flush()
-        output = subprocess.check_output(
-            ["wrk", "-t1", f"-c{connections}", f"-d{seconds}", "--timeout", "30s",
-             "-H", f"Authorization: Bearer {client.token}", "-s", SCRIPT,
-             f"http://127.0.0.1:{client.port}", "--", method, template, str(objects.start),
-             str(len(objects)), order, file.name], text=True)
-    count, us, size, refused, broken, p99_us = map(int, output.split("result ")[1].split())
-    assert count > 0 and broken == 0 and refused == (count if all_miss else 0), output
-    assert size >= count * reply_size, output
-    return Figure(count / us * 1e6, p99_us / 1000, count)
+@dataclass
+class Row:
+    name: str
+    title: str
+    place: Place
+    measure: Callable[[Rig, Server], float | tuple[float, str]]  # once; perhaps with a remark
+    unit: str = "/s"  # more is better only if it ends in "/s"
+    servers: tuple[str, ...] = GRPC_SERVERS
+    is_optional: bool = False
 
 
-def read_load(client: Client, template: str, objects: range, seconds: int,
-              expected: Callable[[int], bytes] | None) -> Figure:
-    """GETs at random, and then checks a sample of the bodies. None expects misses."""
-    figure = wrk(client, "GET", template, objects, seconds, all_miss=expected is None,
-                 reply_size=len(expected(objects[0])) if expected else 0)
-    for number in random.choices(objects, k=SAMPLES):
-        reply = client.request("GET", fill(template, number))
-        assert reply.is_hit(expected(number)) if expected else reply.status == 404, reply
-    return figure
+@contextlib.contextmanager
+def filled(rig: Rig) -> Iterator[Callable[[str], ContextManager[Server]]]:
+    yield lambda name: rig.server(name, rig.store)
 
 
-def store(client: Client, method: str, template: str, objects: range, body: bytes) -> None:
-    """Stores the same body for each object, as fast as it will go."""
-    def put(number: int) -> int:
-        text = body.replace(b"{id}", object_id(number).encode())
-        return client.request(method, fill(template, number), text).status // 100
-
-    # wrk makes its first request only to look at it, and drops those in flight when it stops.
-    unsure, seconds = [], 1
-    while len(objects) > 1000:
-        figure = wrk(client, method, template, objects, seconds, body, "in turn", connections=400)
-        unsure += [objects[0], *objects[:figure.count][-1200:]]
-        objects = objects[figure.count:]
-        seconds = max(1, min(60, int(len(objects) / figure.rate)))
-    with ThreadPoolExecutor(16) as threads:
-        assert set(threads.map(put, [*unsure, *objects])) == {2}
+@contextlib.contextmanager
+def empty(rig: Rig) -> Iterator[Callable[[str], ContextManager[Server]]]:
+    yield rig.server
 
 
-def cas(client: Client) -> str:
-    return client.target("cas/{id}")
+@contextlib.contextmanager
+def journalled(rig: Rig) -> Iterator[Callable[[str], ContextManager[Server]]]:
+    """A new ext4 with a journal, on a loop device. This needs root."""
+    mount, image = rig.folder(), rig.folder() / "ext4"
+    subprocess.run(["mkfs.ext4", "-q", "-i", "8192", "-E", "assume_storage_prezeroed=1", image,
+                    "64G"], check=True, stdout=subprocess.DEVNULL)
+    subprocess.run(["mount", "-o", "loop", image, mount], check=True)
+    try:
+        yield lambda name: rig.server(name, mount)
+    finally:
+        subprocess.run(["umount", "--lazy", mount], check=True)
+        image.unlink()
 
 
-def memory(stack: Stack) -> float:
-    """The proportional set size of the pool and the worker, in MiB."""
-    pids = [stack.pid("pool"), *stack.pool_pids(), stack.pid("worker")]
-    rollups = (Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in pids)
-    return sum(int(rollup.split("\nPss:")[1].split()[0]) for rollup in rollups) * 1024 / MIB
+def once_for(server: Server, name: str, work: Callable[[], object]) -> None:
+    """Does the work unless the server's store has had it done, in this run or an earlier one."""
+    if not (mark := server.dir / f"has-{name}").exists():
+        print(f"Storing {name} in {server.name}", file=sys.stderr)
+        work()
+        mark.touch()
+        settle(server)
+
+
+def settle(server: Server) -> None:
+    """So that no server pays for what another has left to be written."""
+    subprocess.run(["sync", "--file-system", server.dir], check=True)
+
+
+def seconds_for(work: Callable[[], object]) -> float:
+    began = time.monotonic()
+    work()
+    return time.monotonic() - began
 
 
 @contextlib.contextmanager
@@ -123,44 +116,3 @@ def processors_awake() -> Iterator[None]:
         for spinner in spinners:
             spinner.kill()
             spinner.wait()
-
-
-@contextlib.contextmanager
-def larder(options: Options, **settings: object) -> Iterator[Stack]:
-    shipped = dict(STORAGE_MAX_SIZE="40G", S3_LOOKUP_TIMEOUT=None)
-    stack = Stack(tempfile.mkdtemp(dir=options.scratch), **{**shipped, **settings})
-    try:
-        yield stack.start()
-    finally:
-        stack.stop()
-
-
-@contextlib.contextmanager
-def bare_nginx(options: Options, root: Path) -> Iterator[Client]:
-    """Serves `root` with no authentication and no log, and takes WebDAV PUTs under /dav/."""
-    folder, port = Path(tempfile.mkdtemp(dir=options.scratch)), free_ports()
-    temp_paths = "".join(f"{kind}_temp_path {kind};"
-                         for kind in ("client_body", "fastcgi", "proxy", "scgi", "uwsgi"))
-    (folder / "nginx.conf").write_text(f"""
-        {"user root;" if os.geteuid() == 0 else ""}
-        daemon off; pid nginx.pid; worker_processes auto;
-        events {{ worker_connections 4096; }}
-        http {{
-            access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000;
-            client_max_body_size 0; client_body_buffer_size 256k; {temp_paths}
-            server {{
-                listen 127.0.0.1:{port} backlog=4096 reuseport;
-                root "{root}";
-                location /dav/ {{ root "{folder}"; dav_methods PUT; create_full_put_path on; }}
-            }}
-        }}""")
-    program = shutil.which("nginx") or "/usr/sbin/nginx"
-    process = subprocess.Popen([program, "-e", "error.log", "-p", folder, "-c", "nginx.conf"])
-    client = Client(port, "unused", "bare/nginx")
-    client.folder = folder
-    try:
-        wait_for((folder / "nginx.pid").exists)
-        yield client
-    finally:
-        process.terminate()
-        process.wait()

@@ -1,155 +1,180 @@
-"""Whether hits stay as they are: in a large store, and beside slow neighbours."""
+"""Optional rows: whether Larder's hits stay as they are in a large store, and beside slow work."""
 import contextlib
-import os
+import itertools
+import json
 import socket
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Callable, ContextManager, Iterator
 
 from harness import KIB, MIB, free_ports, new_id, wait_for
 from harness.stack import Stack
-from report import Row
-from rig import Figure, Options, alternate, cas, larder, memory, read_load, store
-from throughput import ENTRY_REPLY, ENTRY_REQUEST, SMALL_OBJECTS, describe
+from load import Blobs, Load, shuffled, store_blobs, wrk
+from reads import SMALL, blobs_of, rotated
+from rig import Place, Rig, Row, once_for, seconds_for
+from servers import Larder, Server
 
-NEIGHBOURS = 300
-
-
-def seconds_for(work: Callable[[], object]) -> float:
-    began = time.monotonic()
-    work()
-    return time.monotonic() - began
+NEIGHBOURS, HITS = 300, 10000
+ENTRY = {"entries": [{"value": "dmFsdWU" * 24}]}
 
 
-def sweep_rate(stack: Stack, size: int) -> float:
-    return size / seconds_for(lambda: stack.once("orphans"))
+def hits(server: Server, blobs: Blobs, count: int, seconds: int) -> Load:
+    keys = list(map(blobs.hash, rotated(shuffled(count))))
+    return wrk(server.client, "GET", server.template, keys, seconds, reply_size=blobs.size)
 
 
-def eviction_rate(stack: Stack, size: int) -> float:
-    """Of the oldest 10,000. Each artifact takes one block."""
+def store_entries(server: Server, ids: list[str]) -> None:
+    """wrk makes its first request only to look at it, and drops those in flight when it stops."""
+    client, body = server.client, json.dumps({"cas_id": "{id}", **ENTRY})
+    target, unsure, seconds = client.target("keyvalue"), [], 1
+    while len(ids) > 1000:
+        load = wrk(client, "PUT", target, ids, seconds, body.encode(), connections=400)
+        unsure += [ids[0], *ids[:load.count][-1200:]]
+        ids = ids[load.count:]
+        seconds = max(1, min(60, int(len(ids) / load.rate)))
+    with ThreadPoolExecutor(16) as threads:
+        replies = threads.map(lambda id: client.request("PUT", target, body.replace("{id}", id)),
+                              unsure + ids)
+        assert {reply.status for reply in replies} == {204}
+
+
+def large_store(count: int) -> Place:
+    """Of artifacts of 1 KiB. Filling takes so long that some kernels page the first ones out."""
+    @contextlib.contextmanager
+    def start(rig: Rig, name: str) -> Iterator[Server]:
+        with rig.server(name) as server:
+            store_blobs(server, blobs_of(KIB), count)
+            subprocess.run("find storage data -type f -print0 | xargs -0 -P 16 cat", shell=True,
+                           cwd=server.dir, stdout=subprocess.DEVNULL)
+            yield server
+    return lambda rig: contextlib.nullcontext(partial(start, rig))
+
+
+def artifact_hits(count: int, rig: Rig, server: Server) -> tuple[float, str]:
+    return hits(server, blobs_of(KIB), count, rig.seconds).rate, f"in {server.memory():.0f} MiB"
+
+
+def entry_hits(count: int, rig: Rig, server: Server) -> float:
+    ids = list(map(blobs_of(KIB).hash, rotated(shuffled(count))))
+    once_for(server, "entries", lambda: store_entries(server, ids))
+    assert server.client.get_entry(ids[0]).json() == ENTRY
+    return wrk(server.client, "GET", server.client.target("keyvalue/{id}"), ids, rig.seconds).rate
+
+
+def start_time(count: int, rig: Rig, server: Larder) -> float:
+    server.stack.stop()
+    return seconds_for(server.stack.start)
+
+
+def sweep_rate(count: int, rig: Rig, server: Larder) -> float:
+    return server.stack.metric("artifacts") / seconds_for(lambda: server.stack.once("orphans"))
+
+
+def eviction_rate(count: int, rig: Rig, server: Larder) -> float:
+    """Of the oldest tenth, at most 10,000. `maintain` first files the access times of the hits."""
+    stack = server.stack
+    stack.once("maintain")
+    before = int(stack.metric("artifacts"))
     seconds = seconds_for(lambda: stack.once(
-        "evict", STORAGE_MAX_SIZE=size * 4 * KIB, DISK_HIGH_WATERMARK_PERCENT=99.9,
-        DISK_TARGET_PERCENT=f"{100 - 100 * 10000 / size:f}"))
-    return (size - stack.metric("artifacts")) / seconds
-
-
-def bring_into_memory(stack: Stack) -> None:
-    """Filling takes long enough for some kernels to page out what was written first."""
-    subprocess.run("find storage data -type f -print0 | xargs -0 -P 16 cat", shell=True,
-                   cwd=stack.dir, stdout=subprocess.DEVNULL, check=True)
-
-
-def scale(options: Options) -> Iterator[Row]:
-    """Reads are spread evenly over the whole store, which is the worst case for access times."""
-    body, sizes = os.urandom(KIB), (100000, 1000000)
-    with larder(options) as few, larder(options) as many:
-        stacks, runs = dict(zip(sizes, (few, many))), {}
-        for size, stack in stacks.items():
-            client, objects = stack.client("bench/scale"), range(size)
-            store(client, "POST", cas(client), objects, body)
-            store(client, "PUT", client.target("keyvalue"), objects, ENTRY_REQUEST)
-            for name, template, reply in (
-                    ("Artifact", cas(client), body),
-                    ("Key-value", client.target("keyvalue/{id}"), ENTRY_REPLY)):
-                runs[f"{name} {size}"] = lambda c=client, t=template, o=objects, r=reply: (
-                    read_load(c, t, o, 2 * options.seconds, lambda _: r))
-
-        ready = {}
-        for size, stack in stacks.items():
-            stack.stop()
-            ready[size] = seconds_for(stack.start)
-        for stack in many, few:
-            bring_into_memory(stack)
-        figures = alternate(options.rounds, **runs)
-        for name in "Artifact", "Key-value":
-            small, large = (figures[f"{name} {size}"] for size in sizes)
-            yield Row(f"{name} hit among 1,000,000 against 100,000", describe(large),
-                      describe(small), large.rate / small.rate, 0.85)
-        yield Row("Start to ready, likewise", f"{ready[sizes[1]]:.2f} s",
-                  f"{ready[sizes[0]]:.2f} s", ready[sizes[1]], 1, " s", at_most=True)
-        yield Row("Memory, likewise", f"{memory(many):.1f} MiB", f"{memory(few):.1f} MiB",
-                  memory(many) / memory(few), 1.15, at_most=True)
-
-        # Twice the time for each artifact would still be about linear.
-        for work, rate in ("Sweep", sweep_rate), ("Eviction", eviction_rate):
-            rates = [rate(stacks[size], size) for size in sizes]
-            yield Row(f"{work}, artifacts a second, likewise", f"{rates[1]:,.0f}/s",
-                      f"{rates[0]:,.0f}/s", rates[1] / rates[0], 0.5)
+        "evict", STORAGE_MAX_SIZE=before * 4 * KIB, DISK_HIGH_WATERMARK_PERCENT=99.9,
+        DISK_TARGET_PERCENT=f"{100 - min(10, 100 * 10000 / before):f}"))
+    evicted = before - stack.metric("artifacts")
+    assert evicted > 0
+    return evicted / seconds
 
 
 @contextlib.contextmanager
-def requests_in_flight(stack: Stack, begin: Callable[[], socket.socket]) -> Iterator[None]:
+def requests_in_flight(stack: Stack, begin: Callable[[], socket.socket], rest: int = 0,
+                       ) -> Iterator[None]:
     with contextlib.ExitStack() as sockets:
         for _ in range(NEIGHBOURS):
             sockets.enter_context(begin())
         time.sleep(0.3)
         yield
     wait_for(lambda: not stack.temp_files())
+    time.sleep(rest)
 
 
-def slow_uploads(stack: Stack) -> ContextManager[None]:
+def slow_uploads(server: Larder) -> ContextManager[None]:
     def begin() -> socket.socket:
-        client = stack.client("bench/slow")
+        client = server.stack.client("bench/slow")
         sock = client.begin("POST", client.target(f"cas/{new_id()}"), {"Content-Length": MIB})
         sock.sendall(bytes(20 * KIB))
         return sock
-    return requests_in_flight(stack, begin)
+    return requests_in_flight(server.stack, begin)
 
 
-def stalled_lookups(stack: Stack, token: Callable[[], str]) -> ContextManager[None]:
+def stalled_lookups(server: Larder, has_new_tokens: bool) -> ContextManager[None]:
     def begin() -> socket.socket:
-        client = stack.client("bench/absent", token())
+        client = server.stack.client("bench/absent", new_id() if has_new_tokens else "")
         return client.begin("GET", client.target(f"cas/{new_id()}"), {})
-    return requests_in_flight(stack, begin)
+    return requests_in_flight(server.stack, begin, rest=8 if has_new_tokens else 3)
 
 
 @contextlib.contextmanager
-def eviction(stack: Stack, victims: int) -> Iterator[None]:
+def eviction(server: Larder) -> Iterator[None]:
     """Of artifacts that are older than those being read, and for the whole of the measurement."""
+    stack = server.stack
+    stack.once("maintain")
     before = stack.metric("artifacts")
     job = stack.begin_once(
-        "evict", STORAGE_MAX_SIZE="1G", DISK_HIGH_WATERMARK_PERCENT=13, DISK_TARGET_PERCENT=12)
+        "evict", STORAGE_MAX_SIZE="1G", DISK_HIGH_WATERMARK_PERCENT=13, DISK_TARGET_PERCENT=12.5)
     try:
         wait_for(lambda: stack.metric("artifacts") < before)
         yield
-        assert job.poll() is None, f"{victims} artifacts were too few to keep eviction running"
+        assert job.poll() is None, "there were too few artifacts to keep eviction running"
     finally:
         job.kill()
         job.wait()
 
 
-def neighbours(options: Options) -> Iterator[Row]:
+def neighbourhood(is_stalled: bool) -> Place:
     """The stalled servers never answer. Each run is shorter than the time-out for them."""
-    body, seconds, victims = os.urandom(12 * KIB), 2, 30000 * (options.rounds + 1)
-    port = free_ports()
-    stalled = dict(SERVER_URL=f"http://127.0.0.1:{port}", S3_ENDPOINT=f"http://127.0.0.1:{port}",
-                   S3_BUCKET="bucket", S3_ACCESS_KEY_ID="id", S3_SECRET_ACCESS_KEY="secret")
+    @contextlib.contextmanager
+    def start(rig: Rig, name: str) -> Iterator[Server]:
+        port = free_ports()
+        url = f"http://127.0.0.1:{port}"
+        with socket.create_server(("127.0.0.1", port), backlog=4096), rig.server(name) as server:
+            stack = server.stack
+            if not is_stalled:
+                store_blobs(server, blobs_of(KIB), 2 * rig.keys)
+            store_blobs(server, blobs_of(SMALL), HITS)
+            if is_stalled:
+                stack.restart(SERVER_URL=url, S3_ENDPOINT=url, S3_BUCKET="bucket",
+                              S3_ACCESS_KEY_ID="id", S3_SECRET_ACCESS_KEY="secret")
+                wait_for(lambda: stack.metric("queue_depth") == stack.metric("artifacts"))
+            yield server
+    return lambda rig: contextlib.nullcontext(partial(start, rig))
 
-    with socket.create_server(("127.0.0.1", port), backlog=4096), larder(options) as stack:
-        client, old = stack.client("bench/hits"), stack.client("bench/old")
-        store(old, "POST", cas(old), range(victims), b"old")
-        store(client, "POST", cas(client), SMALL_OBJECTS, body)
 
-        def beside(neighbour: Callable[[], ContextManager[None]], rest: int = 0) -> Figure:
-            with neighbour():
-                figure = read_load(client, cas(client), SMALL_OBJECTS, seconds, lambda _: body)
-            time.sleep(rest)
-            return figure
+def p99_beside(neighbour: Callable[[Larder], ContextManager[None]], rig: Rig, server: Larder,
+               ) -> tuple[float, str]:
+    alone = hits(server, blobs_of(SMALL), HITS, 1)
+    with neighbour(server):
+        return hits(server, blobs_of(SMALL), HITS, 1).p99_ms, f"{alone.p99_ms:.1f} ms alone"
 
-        def rows(**works: Callable[[], Figure]) -> Iterator[Row]:
-            figures = alternate(
-                options.rounds, quiet=lambda: beside(contextlib.nullcontext), **works)
-            quiet = figures.pop("quiet")
-            for work, figure in figures.items():
-                yield Row(f"p99 of hits beside {work}", describe(figure), describe(quiet),
-                          figure.p99_ms / quiet.p99_ms, 3, at_most=True)
 
-        yield from rows(**{"300 slow uploads": lambda: beside(lambda: slow_uploads(stack)),
-                           "a running eviction": lambda: beside(lambda: eviction(stack, victims))})
-        stack.restart(**stalled)
-        wait_for(lambda: stack.metric("queue_depth") == stack.metric("artifacts"))
-        yield from rows(**{
-            "300 misses on a stalled S3":
-                lambda: beside(lambda: stalled_lookups(stack, lambda: stack.token), rest=3),
-            "300 new tokens on a stalled auth server":
-                lambda: beside(lambda: stalled_lookups(stack, new_id), rest=8)})
+def rows(keys: int) -> Iterator[Row]:
+    row = partial(Row, servers=("larder",), is_optional=True)
+    places = {count: large_store(count) for count in (keys, 10 * keys)}
+    for (size, count), (name, title, measure, unit) in itertools.product(
+            zip(("small", "large"), places),
+            (("hit", "1 KiB hit", artifact_hits, "/s"),
+             ("entry", "Key-value hit", entry_hits, "/s"),
+             ("start", "Start to ready", start_time, " s"), ("sweep", "Sweep", sweep_rate, "/s"),
+             ("evict", "Eviction", eviction_rate, "/s"))):
+        yield row(f"scale-{size}-{name}", f"{title}, in a store of {count:,}", places[count],
+                  partial(measure, count), unit)
+
+    working, stalled = neighbourhood(False), neighbourhood(True)
+    for name, title, place, neighbour in (
+            ("uploads", "300 slow uploads", working, slow_uploads),
+            ("eviction", "a running eviction", working, eviction),
+            ("s3", "300 misses on a stalled S3", stalled,
+             partial(stalled_lookups, has_new_tokens=False)),
+            ("auth", "300 new tokens on a stalled auth server", stalled,
+             partial(stalled_lookups, has_new_tokens=True))):
+        yield row(f"beside-{name}", f"p99 of hits beside {title}", place,
+                  partial(p99_beside, neighbour), " ms")
