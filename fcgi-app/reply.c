@@ -107,6 +107,18 @@ reply_write(void *arg, const void *data, size_t size)
 	return send_piece(req, data, size, req->unsent == 0);
 }
 
+bool
+reply_write_both(struct request *req, struct iovec first, struct iovec second)
+{
+	metric_add(&req->protocol->metrics->bytes_sent, (int64_t)first.iov_len);
+	if (!reply_has_begun(req)) {
+		buf_add(&req->head, first.iov_base, first.iov_len);
+		return send_piece(req, second.iov_base, second.iov_len, false);
+	}
+	metric_add(&req->protocol->metrics->bytes_sent, (int64_t)second.iov_len);
+	return conn_send(req->conn, first, second, false);
+}
+
 void
 reply_end(struct request *req)
 {

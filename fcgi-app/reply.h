@@ -45,6 +45,9 @@ bool reply_write(void *req, const void *data, size_t size);
 void reply_end(struct request *req);
 bool reply_has_begun(const struct request *req);
 
+/* Two pieces of a reply of unknown size, in one system call. */
+bool reply_write_both(struct request *req, struct iovec first, struct iovec second);
+
 /* For a front server that will finish the reply: just the headers. `status` is for the record. */
 void reply_hand_over(struct request *req, int status, int64_t size);
 

@@ -16,13 +16,13 @@
 /* This much of a message is read before its sender is known: enough for the name it starts with. */
 #define PEEK_SIZE (4 * KiB)
 
-/* Gathers the pieces that protobuf-c packs into writes of a useful size. */
+/* Gathers the small pieces of a message. A large one is sent from where it is, with those. */
 struct outlet {
 	ProtobufCBuffer buffer;
 	struct request *req;
 	bool is_open;
 	size_t size;
-	unsigned char data[FILE_CHUNK + 16]; /* a chunk of a blob with its framing */
+	unsigned char data[4 * KiB];
 };
 
 static enum grpc_code
@@ -297,9 +297,11 @@ begin(struct request *req)
 }
 
 static void
-flush(struct outlet *outlet)
+flush(struct outlet *outlet, const void *more, size_t size)
 {
-	outlet->is_open = outlet->is_open && reply_write(outlet->req, outlet->data, outlet->size);
+	outlet->is_open = outlet->is_open &&
+	    reply_write_both(outlet->req, (struct iovec){ outlet->data, outlet->size },
+	        (struct iovec){ (void *)more, size });
 	outlet->size = 0;
 }
 
@@ -308,12 +310,11 @@ append(ProtobufCBuffer *buffer, size_t size, const uint8_t *data)
 {
 	struct outlet *outlet = (struct outlet *)buffer;
 
-	for (size_t step; size > 0; data += step, size -= step) {
-		if (outlet->size == sizeof(outlet->data))
-			flush(outlet);
-		step = (size_t)min64((int64_t)size, (int64_t)(sizeof(outlet->data) - outlet->size));
-		memcpy(outlet->data + outlet->size, data, step);
-		outlet->size += step;
+	if (size > sizeof(outlet->data) - outlet->size) {
+		flush(outlet, data, size);
+	} else if (size > 0) {
+		memcpy(outlet->data + outlet->size, data, size);
+		outlet->size += size;
 	}
 }
 
@@ -342,7 +343,7 @@ grpc_send(struct call *call, const void *message)
 
 	begin_frame(&outlet, call->req, protobuf_c_message_get_packed_size(message));
 	protobuf_c_message_pack_to_buffer(message, &outlet.buffer);
-	flush(&outlet);
+	flush(&outlet, NULL, 0);
 	return outlet.is_open;
 }
 
@@ -357,7 +358,7 @@ grpc_send_packed(struct call *call, struct span packed)
 		return false;
 	begin_frame(&outlet, call->req, (size_t)packed.size);
 	outlet.is_open = span_pour(packed, append_sink, &outlet);
-	flush(&outlet);
+	flush(&outlet, NULL, 0);
 	return outlet.is_open;
 }
 

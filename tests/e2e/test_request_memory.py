@@ -95,7 +95,10 @@ def test_the_longest_lists_of_digests_are_served(stack):
     api = Reapi.of(stack, stack.client())
     absent = [digest(b"%d" % number) for number in range(99999)]
     (stored,) = api.put(b"stored")
-    assert at_once(2, lambda _: api.missing(absent + [stored])) == [absent] * 2
+    find = pb.FindMissingBlobsRequest(
+        instance_name=api.instance, blob_digests=absent + [stored]).SerializeToString()
+    missing = pb.FindMissingBlobsResponse(missing_blob_digests=absent).SerializeToString()
+    assert at_once(4, lambda _: list(api.raw("FindMissingBlobs", [find]))) == [[missing]] * 4
     assert api.get(absent + [stored]) == [None] * len(absent) + [b"stored"]
     assert peak(stack) < 48 * MIB
 

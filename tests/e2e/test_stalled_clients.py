@@ -1,6 +1,8 @@
 """Clients that stop sending or reading hold up no other."""
 import contextlib
 import os
+import socket
+import struct
 
 import pytest
 
@@ -38,7 +40,20 @@ def call_with_a_wrong_token(stack, client):
 
 
 def refused_upload(stack, client):
-    return lambda: Blob(stack.client(token="wrong")).begin(MIB)
+    """Straight to the pool, since nginx closes the connection as soon as it has the refusal."""
+    params = dict(REQUEST_METHOD="PUT", REQUEST_URI="/cache/a/b/gradle/abcd", CONTENT_LENGTH="100")
+    pairs = "".join(f"{len(name):c}{len(value):c}{name}{value}" for name, value in params.items())
+    records = (1, b"\0\1" + bytes(6)), (4, pairs.encode()), (4, b"")
+
+    def begin():
+        sock, folder = socket.socket(socket.AF_UNIX), os.open(stack.dir / "run", os.O_PATH)
+        sock.connect(f"/proc/self/fd/{folder}/fcgi.sock")
+        os.close(folder)
+        sock.sendall(b"".join(struct.pack(">BBHHxx", 1, kind, 1, len(content)) + content
+                              for kind, content in records))
+        return sock
+
+    return begin
 
 
 def body_of_a_query(stack, client):
@@ -67,6 +82,7 @@ def stream_read(stack, client):
                                   message_of_a_query, download, stream_read])
 def test_stalled_clients_leave_threads_for_others(stack, keep, kind):
     other = stack.client()
+    other.timeout = 20  # less than the time for which a refused body is drained
     hit, stall = Blob(other).holding(b"hit"), kind(stack, stack.client())
     for _ in range(THREADS + 2):
         keep(stall())
