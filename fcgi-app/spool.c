@@ -31,7 +31,7 @@ grow(struct spool *spool, int64_t needed)
 
 	if (room > ONE_MAX)
 		return false;
-	if ((in_memory += room - spool->room) > limit) {
+	if (atomic_fetch_add(&in_memory, room - spool->room) + room - spool->room > limit) {
 		in_memory -= room - spool->room;
 		return false;
 	}
