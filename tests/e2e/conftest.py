@@ -8,6 +8,7 @@ import pytest
 from harness import TOP
 from harness.disks import Disk
 from harness.faults import Faults, build_shim
+from harness.release import Release
 from harness.s3 import Bucket, FaultProxy, S3Server
 from harness.source import Workshop
 from harness.stack import Stack
@@ -130,3 +131,8 @@ def tuist():
 @pytest.fixture(scope="session")
 def workshop(tmp_path_factory):
     return Workshop(tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def release():
+    return Release()

@@ -1,7 +1,10 @@
 """
-Every protocol behind one face, for the workload. put() returns once the cache has acknowledged;
-get() gives the body, or None for a miss. Both raise Refused for any other answer.
+Every protocol behind one interface. put() returns once the cache has acknowledged; get() gives
+the body, or None for a miss. Both raise Refused for any other answer.
 """
+import contextlib
+import random
+
 import grpc
 
 from . import KIB, sha256
@@ -149,3 +152,9 @@ PROTOCOLS = dict(
     bazel=tool("bazel/ac", 200, overwrites=True, deletes=True),
     maven=tool("maven/v1", 201, overwrites=True), metro=tool("metro", 201, overwrites=True),
     turbo=tool("turbo/v8/artifacts", 202, overwrites=True))
+
+
+def ask(stack, key, verb, *args, dice=random):
+    """Calls put, get or delete for the key, in its protocol."""
+    with contextlib.closing(PROTOCOLS[key.protocol](key, stack, dice)) as protocol:
+        return getattr(protocol, verb)(*args)

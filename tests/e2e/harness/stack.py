@@ -30,10 +30,13 @@ def children_of(pid):
 
 
 class Stack:
-    """Keyword arguments in upper case are settings. start() and stop() may alternate."""
+    """
+    Keyword arguments in upper case are settings. start() and stop() may alternate, and `build`,
+    the folder with the programs, may change between them.
+    """
 
-    def __init__(self, dir, front="nginx", worker=True, tls=False, **settings):
-        self.dir, self.front, self.has_worker = Path(dir), front, worker
+    def __init__(self, dir, front="nginx", worker=True, tls=False, build=BUILD, **settings):
+        self.dir, self.front, self.has_worker, self.build = Path(dir), front, worker, build
         self.storage, self.data = self.dir / "storage", self.dir / "data"
         self.settings = {**DEFAULTS, **settings}
         self.port = free_ports(3)
@@ -47,7 +50,7 @@ class Stack:
             **{"STORAGE_DIR": self.storage, "DATA_DIR": self.data, **self.settings, **settings})
 
     def start(self):
-        command = [BUILD / "larder-stack", "--dir", self.dir, "--port", str(self.port)]
+        command = [self.build / "larder-stack", "--dir", self.dir, "--port", str(self.port)]
         command += ["--front", self.front, "--config", os.devnull]
         command += [] if self.has_worker else ["--no-worker"]
         command += ["--tls-port", str(self.tls_port)] if self.tls_port else []
@@ -62,13 +65,24 @@ class Stack:
         return self
 
     def stop(self):
-        """Also fails if a sanitizer has spoken."""
+        """Also fails if a sanitizer has reported an error."""
         if self.process is not None:
             self.process.terminate()
             self.process.communicate(timeout=90)
             self.process = None
         report = re.search(r"Sanitizer|runtime error|Assertion .* failed", self.log())
         assert not report, self.log()[max(report.start() - 200, 0):][:6000]
+
+    def crash(self):
+        """Ends every process with SIGKILL."""
+        self.process.send_signal(signal.SIGSTOP)  # or it would start them again
+        pids = [*children_of(self.process.pid), *self.pool_pids(), *children_of(self.pid("front"))]
+        for part in ["pool", "front"] + ["worker"] * self.has_worker:
+            os.killpg(self.pid(part), signal.SIGKILL)
+        self.process.kill()
+        self.process.communicate()
+        self.process = None
+        wait_for(lambda: all(map(has_ended, pids)), "the processes to end")
 
     def restart(self, **settings):
         self.stop()
@@ -85,7 +99,7 @@ class Stack:
     def run(self, program, *args, check=True, **settings):
         """Runs larderctl or larder-worker on this stack's store."""
         done = subprocess.run(
-            [BUILD / program, "--config", os.devnull, *args], env=self.env(**settings),
+            [self.build / program, "--config", os.devnull, *args], env=self.env(**settings),
             capture_output=True, text=True, timeout=300)
         assert not re.search("Sanitizer|runtime error", done.stderr), done.stderr
         assert not check or done.returncode == 0, done.stdout + done.stderr
@@ -98,8 +112,9 @@ class Stack:
         return self.run("larder-worker", "--once", *jobs, **options)
 
     def begin_once(self, *jobs, **settings):
-        return subprocess.Popen([BUILD / "larder-worker", "--config", os.devnull, "--once", *jobs],
-                                env=self.env(**settings))
+        return subprocess.Popen(
+            [self.build / "larder-worker", "--config", os.devnull, "--once", *jobs],
+            env=self.env(**settings))
 
     def add_token(self, *args):
         return self.ctl("token", "add", *args).stdout.strip()
@@ -149,7 +164,7 @@ class Stack:
         return self.storage / project / "cas" / id[:2] / id[2:4] / id
 
     def files(self, under=""):
-        """The files below a folder of the store, but for those in the store's own corner."""
+        """The files below a folder of the store, leaving out .larder unless it is asked for."""
         found = (Path(folder, name) for folder, _, names in os.walk(self.storage / under)
                  for name in names)
         return sorted(path for path in found if ".larder" in under or ".larder" not in path.parts)
