@@ -1,4 +1,6 @@
 """Cleaning a project: its entries, its files and its objects."""
+import contextlib
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 from harness import new_id, wait_for
@@ -7,6 +9,33 @@ from harness.store import LARGE, cas_key, put, put_many, queued, serves
 
 def misses(client, ids):
     return all(client.get_cas(id).is_error(404) for id in ids)
+
+
+def race(stack, proxy, job, method, meanwhile, rival):
+    """
+    S3 delays a request of `job`. After meanwhile(), `rival` gets its chance to overtake it, which
+    it may take, wait out or put off. Then both jobs are finished.
+    """
+    def hold_the_first(exchange):
+        if exchange.method == method and not held:
+            held.append(exchange)
+            proxy.hold()
+
+    def is_finished():
+        stack.once("clean", "upload", check=False)
+        return queued(stack) == [] and stack.metric("cleans_pending") == 0
+
+    held, proxy.rule = [], hold_the_first
+    with contextlib.ExitStack() as workers:
+        workers.enter_context(stack.begin_once(job))
+        try:
+            wait_for(lambda: held, f"the {method}")
+            meanwhile()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                workers.enter_context(stack.begin_once(rival)).wait(timeout=2)
+        finally:
+            proxy.released.set()
+    wait_for(is_finished, "both jobs")
 
 
 def test_a_clean_empties_one_project_in_every_tier(s3_stack, bucket):
@@ -111,20 +140,28 @@ def test_a_download_under_way_does_not_bring_back_what_was_cleaned(s3_stack, pro
 
 
 def test_an_upload_under_way_does_not_outlive_the_clean(s3_stack, bucket, proxy):
+    def clean():
+        assert client.clean().status == 204
+
     stack = s3_stack()
     client = stack.client()
     id, _ = put(client)
-    proxy.rule = lambda exchange: exchange.method == "PUT" and proxy.hold()
-
-    with ThreadPoolExecutor() as threads:
-        upload = threads.submit(stack.once, "upload")
-        wait_for(lambda: proxy.count("PUT"))
-        assert client.clean().status == 204
-        clean = threads.submit(stack.once, "clean")
-        wait_for(lambda: not stack.sql("SELECT 1 FROM cache_artifacts"), "the clean to begin")
-        proxy.released.set()
-        upload.result(), clean.result()
+    race(stack, proxy, "upload", "PUT", clean, rival="clean")
     assert bucket.keys() == [] and misses(client, [id])
+
+
+def test_a_cleans_delete_under_way_spares_what_is_uploaded_again(s3_stack, bucket, proxy):
+    def upload_again():
+        assert client.put_cas(id, b"new").status == 204
+
+    stack = s3_stack()
+    client = stack.client()
+    id, _ = put(client)
+    stack.once("upload")
+    assert client.clean().status == 204
+    race(stack, proxy, "clean", "POST", upload_again, rival="upload")
+    stack.evict_all()
+    assert stack.files() == [] and client.get_cas(id).is_hit(b"new")
 
 
 def test_the_daemon_finishes_a_clean_without_a_bucket(make_stack):

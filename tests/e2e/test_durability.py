@@ -13,7 +13,7 @@ import pytest
 from harness import KIB, MIB, new_id, wait_for
 from harness.faults import KILL, WAIT
 from harness.processes import is_asleep
-from harness.store import cas_key, put, put_many, queued, serves
+from harness.store import cas_key, put, put_many, queued, remove_database, serves
 
 EXT4 = 0xEF53
 GROUP = 4
@@ -109,7 +109,7 @@ def test_an_entry_and_a_clean_are_synced_before_the_reply(node, tmp_path):
 
 def upload_as_a_group(node, faults, then=("", "", 0)):
     """Holds one upload in its commit until GROUP more wait for theirs, under the rule `then`."""
-    def are_sealed():
+    def are_waiting():
         process = Path(f"/proc/{node.pool_pids()[0]}")
         with contextlib.suppress(FileNotFoundError, ProcessLookupError):
             return (sum(path.stat().st_size > 0 for path in node.temp_files()) == GROUP
@@ -122,7 +122,7 @@ def upload_as_a_group(node, faults, then=("", "", 0)):
             threads.submit(put, node.client())
             faults.wait_for_hit()
             replies = [threads.submit(client.put_cas, id, b"body") for client, id in uploads]
-            wait_for(are_sealed)
+            wait_for(are_waiting)
             faults.set_rule(*then)
             return [(client, id, reply.result()) for (client, id), reply in zip(uploads, replies)]
 
@@ -181,3 +181,19 @@ def test_a_job_that_is_killed_leaves_every_artifact_readable(s3_stack, faults, j
     assert stack.metric("artifacts") == len(stack.files())
     stack.evict_all()
     assert stack.files() == stack.temp_files() == queued(stack) == [] and serves(client, stored)
+
+
+def test_a_scan_deletes_nothing_when_the_database_is_replaced_under_it(make_stack, faults):
+    stack = make_stack(worker=False, ORPHAN_SAFETY_WINDOW="0s", **faults.settings)
+    client = stack.client()
+    stored = put_many(client, 5)
+    stack.once("orphans")
+
+    with contextlib.ExitStack() as running:
+        with faults.on("open", f"/{client.project}", WAIT, program="larder-worker"):
+            running.enter_context(stack.begin_once("orphans"))
+            faults.wait_for_hit()
+            remove_database(stack)
+            wait_for(lambda: client.put_cas("ABCD", b"new").status == 204, "a new database")
+    stack.once("orphans", "orphans")
+    assert serves(client, {**stored, "ABCD": b"new"}) and stack.metric("artifacts") == 6

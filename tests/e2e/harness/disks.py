@@ -1,5 +1,6 @@
 """Small real file systems, on loop devices. Mounting takes root, or sudo without a password."""
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -15,7 +16,7 @@ class Disk:
     """
 
     def __init__(self, image, size=32 * MIB, inodes=None, journal=True):
-        self.image, self.path = image, None
+        self.image, self.has_journal, self.path = image, journal, None
         with open(image, "wb") as file:
             file.truncate(size)
         subprocess.run(
@@ -28,7 +29,8 @@ class Disk:
         """Makes the folder if it is missing. Returns the disk."""
         assert self.path is None, f"it is mounted at {self.path}"
         Path(path).mkdir(parents=True, exist_ok=True)
-        done = subprocess.run([*AS_ROOT, "mount", "-o", "loop", self.image, path],
+        options = "loop,commit=600" if self.has_journal else "loop"  # see cut_power
+        done = subprocess.run([*AS_ROOT, "mount", "-o", options, self.image, path],
                               capture_output=True, text=True)
         assert done.returncode == 0, f"this test needs root and a loop device: {done.stderr}"
         self.path = Path(path)
@@ -39,6 +41,17 @@ class Disk:
         wait_for(lambda: subprocess.run([*AS_ROOT, "umount", self.path]).returncode == 0,
                  f"{self.path} to be unused")
         self.path = None
+
+    def sync(self):
+        subprocess.run(["sync", "--file-system", self.path], check=True)
+
+    def cut_power(self):
+        """Loses what is not synced, and so not in the image yet. The disk must not be in use."""
+        path, written = self.path, self.image.with_suffix(".written")
+        shutil.copyfile(self.image, written)
+        self.unmount()
+        written.rename(self.image)
+        self.mount(path)
 
     def remove(self):
         """Also if a failed test has left a file open."""
