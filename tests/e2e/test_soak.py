@@ -2,11 +2,13 @@
 import os
 import time
 
-from harness import MIB, sha256
+import pytest
+
+from harness import KIB, MIB, sha256
 from harness.model import Key, body_of
 from harness.protocols import PROTOCOLS, id_of
-from harness.store import cas_key, plant
-from harness.workload import CLEANED, KEPT, SETTINGS, Workload
+from harness.store import cas_key, plant, put_many
+from harness.workload import CLEANED, KEPT, NO_ROOM, SETTINGS, Workload
 
 KILLS = int(os.environ.get("LARDER_SOAK", 18))
 SEED = int(os.environ.get("LARDER_SOAK_SEED", 1))
@@ -38,6 +40,40 @@ def test_nothing_is_wrong_stale_or_lost_under_kills_and_a_failing_s3(s3_stack, p
     assert breaches == []
     assert stack.metric("errors_total", kind="damaged_artifact") == 0
     assert stack.metric("database_rebuilds_total") == 0
+
+
+@pytest.mark.parametrize("scarce", ["bytes"])
+@pytest.mark.parametrize("has_bucket", [False, True], ids=["disk", "s3"])
+def test_a_disk_that_stays_full_takes_uploads_under_kills(
+        request, make_stack, small_disk, tmp_path, has_bucket, scarce):
+    def has_made_room():
+        is_stuck = refused_for_room() and not has_bucket
+        return is_stuck or stack.metric("job_items_total", task="evict") >= 40
+
+    def refused_for_room():
+        return sum(work.tally[f"refused: {cause}"] for cause in NO_ROOM)
+
+    disk = small_disk(16 * MIB, inodes=256 if scarce == "inodes" else None)
+    disk.mount(tmp_path / "node/storage")
+    settings = dict(KEY_VALUE_SHARED=str(has_bucket).lower(), S3_STALL_TIMEOUT=None)
+    make = request.getfixturevalue("s3_stack") if has_bucket else make_stack
+    stack = make(dir=tmp_path / "node", worker=True, STORAGE_MAX_SIZE=None, **SETTINGS | settings)
+    put_many(stack.client(), 32, 256 * KIB if scarce == "bytes" else KIB)  # to be full soon
+    work = Workload(stack, request.getfixturevalue("proxy") if has_bucket else None, SEED)
+
+    kills = KILLS // 4
+    for done in range(0, kills, KILLS_PER_STORM):
+        work.storm(min(KILLS_PER_STORM, kills - done), until=has_made_room)
+        assert work.model.breaches == []
+
+        # Only what is in S3 may be evicted, so uploads may be refused while S3 is behind.
+        assert has_bucket or refused_for_room() == 0
+        stack.once("upload")
+        keys = [Key(KEPT, name, f"calm{done}") for name in PROTOCOLS]
+        assert [key for key in keys if not work.write(key)] == []
+    assert work.finish() == []
+    print("\n".join(f"{count:8} {what}" for what, count in sorted(work.tally.items())))
+    assert stack.metric("errors_total", kind="damaged_artifact") == 0
 
 
 def test_the_checker_finds_planted_faults(s3_stack, proxy, bucket):

@@ -14,7 +14,7 @@ import grpc
 
 from . import wait_for
 from .model import Key, Model, body_of
-from .protocols import PROTOCOLS, Refused, expect
+from .protocols import PROTOCOLS, Refused, ask, expect
 from .reapi import Code
 
 CLIENTS = 8
@@ -25,18 +25,24 @@ SETTINGS = dict(
     ORPHAN_SAFETY_WINDOW="0s", ORPHAN_SCAN_INTERVAL="1s", LOG_LEVEL="warning",
     S3_LOOKUP_TIMEOUT=None)
 
-# All that a killed process, a full disk or a failing S3 can explain. Metro hears 202, and Nx 403.
-EXCUSED = {202, 403, 502, 503, 507, "cut", Code.UNAVAILABLE, Code.RESOURCE_EXHAUSTED,
-           Code.INTERNAL, Code.CANCELLED, Code.UNKNOWN}
+# What a full disk can explain. Metro hears 202, and Nx 403.
+NO_ROOM = {202, 403, 507, Code.RESOURCE_EXHAUSTED}
+
+# And with that, all that a killed process or a failing S3 can.
+EXCUSED = {*NO_ROOM, 502, 503, "cut", Code.UNAVAILABLE, Code.INTERNAL, Code.CANCELLED, Code.UNKNOWN}
 
 
 class Workload:
+    """Without a proxy there is no bucket, and any artifact may have been evicted."""
+
     def __init__(self, stack, proxy, seed, huge_share=0):
         self.stack, self.proxy, self.huge_share = stack, proxy, huge_share
         self.model, self.tally, self.numbers = Model(), collections.Counter(), itertools.count(1)
         self.dice, self.is_storming = random.Random(seed), False
         self.written, self.in_order = [], ThreadPoolExecutor(1)
-        self.pause_until, proxy.rule = 0, self.relay
+        self.pause_until = 0
+        if proxy:
+            proxy.rule = self.relay
 
     def count(self, what):
         with self.model.lock:
@@ -73,15 +79,13 @@ class Workload:
             cause = "cut"
         self.count(f"refused: {cause}")
         if cause in (507, Code.RESOURCE_EXHAUSTED):
-            self.pause_until = time.monotonic() + 0.5  # a disk that stays full hydrates nothing
+            self.pause_until = time.monotonic() + 0.5  # or downloads would never find room
         if cause not in EXCUSED:
             self.model.breaches.append(f"unexplained status: {key}, {cause}")
         return False, None
 
     def ask(self, key, verb, *args):
-        protocol = PROTOCOLS[key.protocol](key, self.stack, self.dice)
-        with contextlib.closing(protocol):
-            return getattr(protocol, verb)(*args)
+        return ask(self.stack, key, verb, *args, dice=self.dice)
 
     def change(self, what, subject, version, call):
         change = self.model.begin(subject, version)
@@ -112,7 +116,7 @@ class Workload:
         is_answered, body = self.attempt(key, lambda: self.ask(key, "get"))
         if is_answered:
             self.count("misses" if body is None else "hits")
-        if self.is_storming and body is None:
+        if body is None and (self.is_storming or is_answered and not self.proxy):
             return None
         return self.model.judge(key, began, body) if is_answered else f"unanswered: {key}"
 
@@ -120,7 +124,7 @@ class Workload:
         """A few keys that everyone is after, and many that nobody writes twice."""
         protocol, luck = dice.choice(list(PROTOCOLS)), dice.random()
         if PROTOCOLS[protocol].names_blob:
-            name = f"own{client}"  # two writes in one: a rival's would need a finer model
+            name = f"own{client}"  # two writes in one: another client's would need a finer model
         elif luck < self.huge_share and protocol != "blob":
             name = f"huge{next(self.numbers)}"
         else:
