@@ -1,4 +1,4 @@
-"""The three kinds of artifact in Tuist's API behind one face, for tests that hold for them all."""
+"""The three kinds of artifact in Tuist's API behind one interface."""
 import socket
 
 from . import new_id

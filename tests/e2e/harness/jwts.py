@@ -41,7 +41,7 @@ def forged(claims, algorithm, sign):
 
 
 def forgeries(claims):
-    """By name: tokens that a node with SETTINGS must not believe."""
+    """By name: tokens that a node with SETTINGS must refuse."""
     def mac(secret):
         return lambda text: hmac.digest(secret.encode(), text, hashlib.sha512)
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from . import KIB, MIB
 
 # For how long the server may go on with a request after its client was cut off.
-AFTERLIFE = 5
+MAX_DELAY = 5
 
 Key = collections.namedtuple("Key", "project protocol name")
 
@@ -28,7 +28,7 @@ class Change:
     is_acknowledged: bool = False
 
     def end(self, is_acknowledged):
-        self.ended = time.monotonic() + (0 if is_acknowledged else AFTERLIFE)
+        self.ended = time.monotonic() + (0 if is_acknowledged else MAX_DELAY)
         self.is_acknowledged = is_acknowledged
 
 
