@@ -10,7 +10,7 @@ from harness import KIB, MIB
 from harness.reapi import pb
 from load import (Actions, Blobs, Calls, batch_read_calls, find_calls, grpc_load, read_calls,
                   send_all, shuffled, store_blobs, wrk)
-from rig import ALL_SERVERS, Rig, Row, filled, once_for
+from rig import ALL_SERVERS, Place, Rig, Row, filled, filled_for_zstd, once_for
 from servers import Server
 
 SMALL = 12 * KIB
@@ -83,22 +83,22 @@ def batches(make: Callable[..., Calls], each: int, is_hot: bool, rig: Rig, serve
 
 def rows(keys: int) -> Iterator[Row]:
     def both(name: str, title: str, measure: Callable[..., float], size: int = SMALL,
-             **options: object) -> Iterator[Row]:
-        yield Row(f"{name}-hot", f"{title}, hot", filled, partial(measure, True), **options)
-        yield Row(f"{name}-spread", f"{title}, over {spread(keys, size):,}", filled,
+             place: Place = filled, **options: object) -> Iterator[Row]:
+        yield Row(f"{name}-hot", f"{title}, hot", place, partial(measure, True), **options)
+        yield Row(f"{name}-spread", f"{title}, over {spread(keys, size):,}", place,
                   partial(measure, False), **options)
 
     for name, size in SIZES.items():
         yield from both(f"hit-{name}", f"HTTP hit of {size_text(size)}", partial(http_hit, size),
                         size, servers=ALL_SERVERS)
-    for zstd in False, True:
-        for name in "12k", "4m":
-            size = SIZES[name]
-            yield from both(f"{'zstd' if zstd else 'read'}-{name}",
-                            f"ByteStream.Read of {size_text(size)}{' as zstd' * zstd}",
-                            partial(stream_read, size, zstd), size)
+    for name, size in ("12k", SMALL), ("4m", 4 * MIB):
+        yield from both(f"read-{name}", f"ByteStream.Read of {size_text(size)}",
+                        partial(stream_read, size, False), size)
     yield from both("action", "GetActionResult, 20 outputs", get_action)
     yield from both("find", "FindMissingBlobs, 1,024 present", partial(batches, find_calls, 1024),
                     unit=" blobs/s")
     yield from both("batch-read", "BatchReadBlobs, 128 of 12 KiB",
                     partial(batches, batch_read_calls, 128), unit=" blobs/s")
+    for name, size in ("12k", SMALL), ("4m", 4 * MIB):
+        yield from both(f"zstd-{name}", f"ByteStream.Read of {size_text(size)} as zstd",
+                        partial(stream_read, size, True), size, filled_for_zstd)

@@ -63,6 +63,22 @@ def filled(rig: Rig) -> Iterator[Callable[[str], ContextManager[Server]]]:
 
 
 @contextlib.contextmanager
+def filled_for_zstd(rig: Rig) -> Iterator[Callable[[str], ContextManager[Server]]]:
+    """bazel-remote keeps its blobs compressed here; otherwise 2.3.9 fails a compressed read."""
+    @contextlib.contextmanager
+    def start(name: str) -> Iterator[Server]:
+        if name == "peer":
+            server = Peer(rig.peer, rig.store / "peer-zstd", storage_mode="zstd")
+        else:
+            server = Larder(rig.store / name)
+        try:
+            yield server
+        finally:
+            server.stop()
+    yield start
+
+
+@contextlib.contextmanager
 def empty(rig: Rig) -> Iterator[Callable[[str], ContextManager[Server]]]:
     yield rig.server
 

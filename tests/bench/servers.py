@@ -56,10 +56,12 @@ class Larder(Server):
     """As shipped: with tokens, access times, metrics and nginx's access log."""
     name, template = "larder", f"/cache/{PROJECT}/bazel/cas/{{id}}"
 
-    def __init__(self, dir: Path, far: FarS3 | None = None, **settings: object) -> None:
+    def __init__(self, dir: Path, far: FarS3 | None = None) -> None:
         shipped = dict(STORAGE_MAX_SIZE="60G", S3_LOOKUP_TIMEOUT=None)
-        self.stack = Stack(dir, **{**shipped, **(far.settings() if far else {}), **settings})
-        self.stack.start()
+
+        # With the default, a measurement would start with a wait of up to a minute.
+        bucket = dict(far.settings(), S3_UPLOAD_INTERVAL="100ms") if far else {}
+        self.stack = Stack(dir, **shipped, **bucket).start()
         self.dir, self.grpc_port = dir, self.stack.grpc_port
         self.client = self.stack.client(PROJECT)
 
@@ -74,13 +76,14 @@ class Larder(Server):
 
 
 class Peer(Server):
-    """bazel-remote: uncompressed, with no authentication, log, metrics or profiling port."""
+    """bazel-remote, with no authentication, log, metrics or profiling port."""
     name, template = "peer", "/cas/{id}"
 
-    def __init__(self, program: Path, dir: Path, far: FarS3 | None = None) -> None:
+    def __init__(self, program: Path, dir: Path, far: FarS3 | None = None,
+                 storage_mode: str = "uncompressed") -> None:
         port = free_ports(2)
         self.dir, self.grpc_port, self.client = dir, port + 1, Client(port, "unused", PROJECT)
-        flags = {"dir": dir / "storage", "max_size": 60, "storage_mode": "uncompressed",
+        flags = {"dir": dir / "storage", "max_size": 60, "storage_mode": storage_mode,
                  "http_address": f"127.0.0.1:{port}", "grpc_address": f"127.0.0.1:{port + 1}",
                  "access_log_level": "none"}
         if far:
