@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 from . import free_ports
 
 PROXY_PASSWORD = "open-sesame"
+TLS_HANDSHAKE = b"\x16"
 
 
 class OutboundProxy(socketserver.ThreadingTCPServer):
@@ -30,6 +31,9 @@ class Handler(socketserver.StreamRequestHandler):
     rbufsize = 0
 
     def handle(self):
+        if self.request.recv(1, socket.MSG_PEEK) == TLS_HANDSHAKE:
+            self.server.hosts.add("the proxy itself")
+            return
         method, target, _ = self.rfile.readline().decode().split()
         headers = b"".join(iter(lambda: self.rfile.readline() or b"\r\n", b"\r\n"))
         if target.startswith("/"):
