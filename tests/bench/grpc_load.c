@@ -251,6 +251,7 @@ main(int argc, char **argv)
 {
 	static struct connection connections[MAX_CONNECTIONS];
 	static struct pollfd sockets[MAX_CONNECTIONS];
+	static struct call *calls;
 
 	if (argc != 10 || number(argv[4]) == 0 || number(argv[4]) > MAX_CONNECTIONS)
 		errx(2, "the top of grpc_load.c gives the arguments");
@@ -262,7 +263,7 @@ main(int argc, char **argv)
 	most = number(argv[9]);
 
 	size_t count = number(argv[4]), in_flight = count * number(argv[5]);
-	struct call *calls = allocate(in_flight * sizeof(*calls));
+	calls = allocate(in_flight * sizeof(*calls));
 	for (size_t i = 0; i < in_flight; i++)
 		calls[i].body = memcpy(allocate(plan->body_size), body, plan->body_size);
 	for (size_t i = 0; i < count; i++) {
