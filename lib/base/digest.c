@@ -15,12 +15,10 @@
 #include "base/text.h"
 #include "log.h"
 
-/* The older functions, since the newer ones give no way to save a hash in the making. */
+/* The older functions, since the newer ones look the algorithm up and allocate for each hash. */
 struct hasher {
 	SHA256_CTX context;
 };
-
-_Static_assert(sizeof(struct hasher) <= sizeof(struct hasher_state), "room for a hasher");
 
 struct hasher *
 hasher_begin(void)
@@ -45,21 +43,6 @@ hasher_end(struct hasher *hasher)
 	SHA256_Final(sum.bytes, &hasher->context);
 	free(hasher);
 	return sum;
-}
-
-struct hasher_state
-hasher_save(const struct hasher *hasher)
-{
-	struct hasher_state state = { 0 };
-
-	memcpy(state.bytes, hasher, sizeof(*hasher));
-	return state;
-}
-
-struct hasher *
-hasher_resume(const struct hasher_state *state)
-{
-	return memcpy(xmalloc(sizeof(struct hasher)), state->bytes, sizeof(struct hasher));
 }
 
 struct sha256

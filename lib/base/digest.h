@@ -33,14 +33,6 @@ void hasher_add(struct hasher *hasher, const void *data, size_t size);
 bool hasher_sink(void *hasher, const void *data, size_t size);
 struct sha256 hasher_end(struct hasher *hasher);
 
-/* For another process on this machine to go on from. */
-struct hasher_state {
-	unsigned char bytes[128];
-};
-
-struct hasher_state hasher_save(const struct hasher *hasher);
-struct hasher *hasher_resume(const struct hasher_state *state);
-
 void random_fill(void *to, size_t size);
 
 /* 63 random bits, never 0. */

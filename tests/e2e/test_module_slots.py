@@ -107,23 +107,14 @@ def test_lost_parts_do_not_come_back_as_zeros(upload):
     assert upload.client.get_module("hash", "name").is_error(404)
 
 
-def test_parts_are_hashed_as_soon_as_those_before_them_are_there(make_stack):
-    upload = Upload(make_stack(worker=False))
-    for number, hashed in (2, 0), (3, 0), (1, 2):
-        upload.put(number)
-        assert upload.stack.sql("SELECT hashed FROM multipart_sessions") == [(hashed,)]
-    replace_pool_processes(upload.stack)
-    assert upload.complete()
-
-
-def test_a_wrong_byte_in_a_part_that_was_hashed_ahead_is_refused(upload):
+def test_a_wrong_byte_in_a_part_is_refused(upload):
     assert upload.client.put_part(upload.id, 1, bytes(FULL)).status == 204
     upload.put(2, 3)
     assert upload.client.complete(upload.id, PARTS, checksum_sha256=sha256(BODY)).is_error(422)
     assert upload.client.get_module("hash", "name").is_error(404)
 
 
-def test_parts_that_were_hashed_and_then_cut_off_are_not_published(upload):
+def test_parts_that_were_cut_off_on_disk_are_not_published(upload):
     upload.put(1, 2)
     os.truncate(upload.slots, FULL + KIB)
     assert upload.client.complete(upload.id, [1, 2]).is_error(404)

@@ -9,7 +9,6 @@
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/text.h"
-#include "node.h"
 #include "settings/settings.h"
 #include "store/index/db.h"
 #include "store/space/space.h"
@@ -206,53 +205,6 @@ clear_slot(const struct part *part)
 	db_end(db);
 }
 
-/* The hash of the session's first `*hashed` slots. */
-static struct hasher *
-resume_hash(struct db *db, const char *id, int64_t *hashed)
-{
-	sqlite3_stmt *row =
-	    db_query(db, "SELECT hashed, hasher FROM multipart_sessions WHERE id = ?1", TEXT(id));
-	bool is_begun =
-	    db_row(db, row) && sqlite3_column_bytes(row, 1) == sizeof(struct hasher_state);
-
-	*hashed = is_begun ? sqlite3_column_int64(row, 0) : 0;
-	return is_begun ? hasher_resume(sqlite3_column_blob(row, 1)) : hasher_begin();
-}
-
-/* Takes the session's hash one full slot further, if that has arrived. */
-static bool
-hash_next_slot(const char *id, int fd)
-{
-	struct db *db = db_read(DB_METADATA);
-	int64_t hashed;
-	struct hasher *hasher = resume_hash(db, id, &hashed);
-	bool is_there = db_number(db,
-	    "SELECT size = ?3 AND NOT is_aside FROM multipart_parts WHERE session_id = ?1 AND number = ?2",
-	    TEXT(id), INT(++hashed), INT(PART_SIZE_MAX));
-	bool is_hashed = db_end(db) == R_DONE && is_there &&
-	    file_pour(fd, slot_of(hashed), PART_SIZE_MAX, hasher_sink, hasher);
-	struct hasher_state state = hasher_save(hasher);
-
-	hasher_end(hasher);
-	if (!is_hashed)
-		return false;
-	db = db_write(DB_METADATA, DB_LAZY);
-	db_run(db, "UPDATE multipart_sessions SET hashed = ?2, hasher = ?3 WHERE id = ?1", TEXT(id),
-	    INT(hashed), BLOB(&state, sizeof(state)));
-	return db_end(db) == R_DONE;
-}
-
-/* One thread at a time, while others take in more. What it leaves, the completion does. */
-static void
-hash_ahead(const struct part *part)
-{
-	int lock = lock_take(part->session, LOCK_IF_FREE);
-
-	while (lock != -1 && hash_next_slot(part->session, part->temp.fd))
-		continue;
-	lock_release(lock);
-}
-
 enum result
 part_end(struct part *part)
 {
@@ -260,8 +212,6 @@ part_end(struct part *part)
 		part->result = keep_part(part);
 	if (part->result != R_DONE && !part->is_aside)
 		clear_slot(part);
-	else if (!part->is_aside)
-		hash_ahead(part);
 	temp_free(&part->temp);
 	return part->result;
 }
@@ -306,19 +256,6 @@ begin_copy(
 		writer->result = R_CUT;
 }
 
-/* If the saved hash cannot be read, all of the file is hashed. */
-static bool
-begin_in_place(struct writer *writer, const struct key *key, const char *id, int fd, int64_t size)
-{
-	struct db *db = db_read(DB_METADATA);
-	int64_t hashed;
-	struct hasher *hasher = resume_hash(db, id, &hashed);
-
-	db_end(db);
-	return writer_begin_with(
-	    writer, key, fd, path_of(id, SLOTS).text, size, hasher, hashed * PART_SIZE_MAX);
-}
-
 static enum result
 end_session(const char *id)
 {
@@ -358,7 +295,8 @@ multipart_complete(
 		return result;
 	}
 
-	bool is_in_place = fd != -1 && begin_in_place(&writer, &key, id, fd, size);
+	bool is_in_place =
+	    fd != -1 && writer_begin_with(&writer, &key, fd, path_of(id, SLOTS).text, size);
 	if (!is_in_place)
 		begin_copy(&writer, &key, id, count, size);
 	writer.seal.is_declared = declared != NULL;

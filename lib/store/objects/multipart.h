@@ -6,7 +6,6 @@
  * Tuist fills every part but the last, so each goes straight to its slot in the session's one file,
  * which then becomes the artifact without a copy. A part that comes again goes aside, to a file of
  * its own, since it may yet be cut. That, or a part that is not full, makes the completion a copy.
- * Slots are hashed as soon as all before them have been, so that the completion has little to do.
  */
 #ifndef LARDER_MULTIPART_H
 #define LARDER_MULTIPART_H

@@ -28,14 +28,14 @@ writer_begin(struct writer *writer, const struct key *key, enum put_mode mode, i
 }
 
 bool
-writer_begin_with(struct writer *writer, const struct key *key, int fd, const char *path,
-    int64_t size, struct hasher *hasher, int64_t hashed)
+writer_begin_with(
+    struct writer *writer, const struct key *key, int fd, const char *path, int64_t size)
 {
 	struct stat file;
 
-	*writer = (struct writer){ .key = *key, .mode = PUT_IF_ABSENT, .hasher = hasher };
+	*writer = (struct writer){ .key = *key, .mode = PUT_IF_ABSENT, .hasher = hasher_begin() };
 	if (temp_link(&writer->temp, fd, path) != R_DONE || fstat(fd, &file) == -1 ||
-	    file.st_size < size || !file_pour(fd, hashed, size - hashed, hasher_sink, hasher) ||
+	    file.st_size < size || !file_pour(fd, 0, size, hasher_sink, writer->hasher) ||
 	    ftruncate(fd, size) == -1) {
 		writer_free(writer);
 		return false;

@@ -39,12 +39,11 @@ enum result writer_begin(
     struct writer *writer, const struct key *key, enum put_mode mode, int64_t size);
 
 /*
- * Begins with the first `size` bytes of a file in the store, of which `hasher` has had `hashed`. It
- * takes over `fd` and `hasher`. On false nothing has begun: the file is too short or unreadable, or
- * the file system has no hard links.
+ * Begins with the first `size` bytes of a file in the store, and takes over `fd`. On false nothing
+ * has begun: the file is too short or unreadable, or the file system has no hard links.
  */
-bool writer_begin_with(struct writer *writer, const struct key *key, int fd, const char *path,
-    int64_t size, struct hasher *hasher, int64_t hashed);
+bool writer_begin_with(
+    struct writer *writer, const struct key *key, int fd, const char *path, int64_t size);
 
 /* A sink_fn. */
 bool writer_append(void *writer, const void *data, size_t size);
