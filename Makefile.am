@@ -19,14 +19,7 @@ include fcgi-app/app.am
 
 larder_worker_SOURCES = \
 	sync-worker/job.c sync-worker/job.h \
-	sync-worker/jobs/clean.c \
-	sync-worker/jobs/evict.c \
-	sync-worker/jobs/hydrate.c \
-	sync-worker/jobs/kv_evict.c \
-	sync-worker/jobs/maintain.c \
-	sync-worker/jobs/orphans.c \
-	sync-worker/jobs/upload.c \
-	sync-worker/lanes.c sync-worker/lanes.h \
+	sync-worker/jobs.c sync-worker/jobs.h \
 	sync-worker/main.c
 larder_worker_LDADD = $(LARDER_LIBS)
 
@@ -35,7 +28,9 @@ larder_worker_LDADD = $(LARDER_LIBS)
 larderctl_SOURCES = \
 	ctl/check.c ctl/check.h \
 	ctl/check_remote.c \
+	ctl/check_report.c \
 	ctl/clean.c \
+	ctl/common.c \
 	ctl/ctl.h \
 	ctl/fsck.c \
 	ctl/main.c \

@@ -18,38 +18,7 @@
 #include "settings/public_keys.h"
 #include "settings/table.h"
 #include "store/upkeep/inspect.h"
-#include "store/space/space.h"
-
-static int failures, warnings;
-
-void
-check_say(enum grade grade, const char *format, ...)
-{
-	static const char *const words[] = { "ok", "warning", "FAILED" };
-	va_list args;
-
-	failures += grade == CHECK_FAILED;
-	warnings += grade == CHECK_WARNING;
-	ctl_progress_end();
-	printf("%-8s", words[grade]);
-	va_start(args, format);
-	vprintf(format, args);
-	va_end(args);
-	putchar('\n');
-	fflush(stdout);
-}
-
-void
-check_mend(const char *format, ...)
-{
-	va_list args;
-
-	fputs("        -> ", stdout);
-	va_start(args, format);
-	vprintf(format, args);
-	va_end(args);
-	putchar('\n');
-}
+#include "store/upkeep/summary.h"
 
 static const char *
 user_name(void)
@@ -198,7 +167,7 @@ check_database(enum db_name name)
 	struct buf why = { 0 };
 
 	ctl_progress("reading %s.db", db_label(name));
-	enum result result = inspect_database(name, &why);
+	enum result result = schema_inspect(name, &why);
 	check_say(why.size == 0 ? CHECK_OK : CHECK_FAILED, "%s.db: %s", db_label(name),
 	    why.size > 0           ? why.data
 	        : result == R_DONE ? "sound"
@@ -245,6 +214,5 @@ check_command(char **args)
 	check_bucket(settings.s3_bucket);
 	if (settings.s3_xcode_cache_bucket != NULL)
 		check_bucket(settings.s3_xcode_cache_bucket);
-	printf("%d failed, %d warnings\n", failures, warnings);
-	return failures == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
+	return check_end();
 }

@@ -10,7 +10,7 @@
 #include "store/upkeep/clean.h"
 
 static bool
-show_progress(int64_t removed)
+show_progress(int64_t removed, int64_t bytes)
 {
 	static int64_t total;
 

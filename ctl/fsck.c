@@ -5,10 +5,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "node.h"
 #include "settings/settings.h"
 #include "store/upkeep/inspect.h"
-#include "store/index/schema.h"
 #include "store/upkeep/store.h"
 #include "store/upkeep/summary.h"
 
@@ -57,7 +55,7 @@ check_database(struct tally *tally, enum db_name name, bool repair)
 
 	buf_printf(&subject, "%s/%s.db", settings.data_dir, db_label(name));
 	ctl_progress("reading %s", subject.data);
-	enum result result = inspect_database(name, &why);
+	enum result result = schema_inspect(name, &why);
 	bool will_rebuild = repair && result == R_MISMATCH;
 	if (why.size > 0)
 		note(tally, subject.data, why.data, will_rebuild ? "set aside" : NULL);
@@ -70,14 +68,10 @@ static bool
 check_artifacts(struct tally *tally, bool repair)
 {
 	struct summary summary;
-	int lock = lock_take("orphans", LOCK_EXCLUSIVE);
 
 	summary_take(&summary);
-	tally->expected = summary.artifacts;
-	bool is_done = lock != -1 &&
-	    inspect_artifacts(&(struct inspection){ repair, report, tally }) == R_DONE;
-	lock_release(lock);
-	return is_done;
+	tally->expected = summary.projects.artifacts;
+	return inspect_artifacts(&(struct inspection){ repair, report, tally }) == R_DONE;
 }
 
 int
@@ -92,13 +86,9 @@ fsck_command(char **args)
 		is_corrupt[name] = check_database(&tally, name, repair);
 	if (tally.faults == tally.repaired) {
 		ctl_open_store();
-		for (enum db_name name = 0; name < DB_COUNT; name++) {
-			struct buf why = { 0 };
-
-			if (is_corrupt[name] && inspect_database(name, &why) == R_MISMATCH)
-				schema_give_up(name, schema_epoch(name), true);
-			buf_free(&why);
-		}
+		for (enum db_name name = 0; name < DB_COUNT; name++)
+			if (is_corrupt[name])
+				inspect_replace_if_corrupt(name);
 		is_done = check_artifacts(&tally, repair);
 	}
 

@@ -1,16 +1,11 @@
 /* larderctl: the operator's commands. */
 #include "ctl.h"
 
-#include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
-#include <sys/stat.h>
 
 #include "base/text.h"
 #include "log.h"
-#include "settings/settings.h"
-#include "store/upkeep/store.h"
 
 static const char usage[] =
     "usage: larderctl [--config FILE] COMMAND\n"
@@ -18,7 +13,7 @@ static const char usage[] =
     "  check            test the settings, folders, databases, auth server and S3,\n"
     "                   and say how to mend each fault\n"
     "  status [--json]  show the disk, hit rates, largest projects, queue and jobs\n"
-    "  fsck [--repair]  hold rows, files and stored checksums against one another\n"
+    "  fsck [--repair]  check that each file has a row and matches its checksum\n"
     "  clean ACCOUNT/PROJECT\n"
     "                   empty a project: on disk, in the databases and in S3\n"
     "  token add [NAME] [--read-only] [--account ACCOUNT | --project ACCOUNT/PROJECT]\n"
@@ -36,34 +31,6 @@ static const struct {
 	{ "status", status_command },
 	{ "token", token_command },
 };
-
-void
-ctl_expect_end(char **args)
-{
-	if (*args != NULL)
-		program_usage_error("unexpected argument %s", *args);
-}
-
-void
-ctl_start(void)
-{
-	const char *notice = program_start();
-
-	if (notice != NULL)
-		log_warning("%s", notice);
-}
-
-void
-ctl_open_store(void)
-{
-	struct stat folder;
-
-	if (stat(settings.data_dir, &folder) == -1 || stat(settings.storage_dir, &folder) == -1)
-		log_fatal("there is no store in %s and %s: %s", settings.data_dir,
-		    settings.storage_dir, strerror(errno));
-	store_open();
-	atexit(store_close);
-}
 
 int
 main(int argc, char **argv)

@@ -56,8 +56,8 @@ print_text(const struct summary *now, struct traffic day)
 	    phrase_size(space->used).text, phrase_size(space->capacity).text,
 	    100.0 * (double)space->used / (double)space->capacity, phrase_size(space->high).text,
 	    phrase_size(space->target).text);
-	printf("  %" PRId64 " artifacts take %s; key-value entries take %s\n", now->artifacts,
-	    phrase_size(now->artifact_bytes).text,
+	printf("  %" PRId64 " artifacts take %s; key-value entries take %s\n",
+	    now->projects.artifacts, phrase_size(now->projects.artifact_bytes).text,
 	    phrase_size(now->database_bytes[DB_KEY_VALUE]).text);
 	if (space->is_crowded)
 		puts("  Other data fills the file system.");
@@ -72,15 +72,15 @@ print_text(const struct summary *now, struct traffic day)
 			print_traffic(metrics->protocols[i].name, traffic);
 	}
 
-	printf("\nLargest projects, of %" PRId64 "\n", now->projects);
+	printf("\nLargest projects, of %" PRId64 "\n", now->projects.count);
 	for (const struct project_summary *each = now->largest;
 	     each < now->largest + now->largest_count; each++)
 		printf("  %10s %10" PRId64 " artifacts  %s\n", phrase_size(each->disk_bytes).text,
 		    each->artifacts, each->project.name);
 
 	printf("\nS3: %s\n", settings.s3_bucket != NULL ? settings.s3_bucket : "no bucket");
-	print_queue("upload", &now->pushes);
-	print_queue("hydrate", &now->pulls);
+	print_queue("upload", &now->uploads);
+	print_queue("hydrate", &now->downloads);
 
 	puts("\nJobs");
 	for (size_t i = 0; i < metrics_job_count(); i++)
@@ -122,8 +122,8 @@ fill_disk(json_object *object, const struct summary *now)
 	json_set_number(object, "high_watermark_bytes", now->space.high);
 	json_set_number(object, "target_bytes", now->space.target);
 	json_set(object, "crowded", json_object_new_boolean(now->space.is_crowded));
-	json_set_number(object, "artifacts", now->artifacts);
-	json_set_number(object, "artifact_bytes", now->artifact_bytes);
+	json_set_number(object, "artifacts", now->projects.artifacts);
+	json_set_number(object, "artifact_bytes", now->projects.artifact_bytes);
 	json_set_number(object, "key_value_bytes", now->database_bytes[DB_KEY_VALUE]);
 }
 
@@ -162,8 +162,8 @@ print_json(const struct summary *now, struct traffic day)
 	}
 
 	section = add_object(top, "queue");
-	fill_queue(add_object(section, "upload"), &now->pushes);
-	fill_queue(add_object(section, "hydrate"), &now->pulls);
+	fill_queue(add_object(section, "upload"), &now->uploads);
+	fill_queue(add_object(section, "hydrate"), &now->downloads);
 
 	section = add_object(top, "jobs");
 	for (size_t i = 0; i < metrics_job_count(); i++)

@@ -72,12 +72,12 @@ region_map(const char *name, size_t size, int version, void (*reset)(void *regio
 {
 	char path[128];
 	void *region = MAP_FAILED;
-	int turn = lock_take("regions", LOCK_EXCLUSIVE);
+	int lock = lock_take("regions", LOCK_EXCLUSIVE);
 
 	text_format(path, sizeof(path), "run/%s.%d.%zu", name, version, size);
-	int fd = turn != -1 ? openat(data_dir, path, O_RDWR | O_CREAT | O_CLOEXEC, 0600) : -1;
+	int fd = lock != -1 ? openat(data_dir, path, O_RDWR | O_CREAT | O_CLOEXEC, 0600) : -1;
 
-	/* With its blocks allocated now, a full disk cannot turn a later store into SIGBUS. */
+	/* With its blocks allocated now, a full disk cannot lock a later store into SIGBUS. */
 	if (fd != -1 && (errno = posix_fallocate(fd, 0, (off_t)size)) == 0)
 		region = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
 	if (region == MAP_FAILED)
@@ -88,7 +88,7 @@ region_map(const char *name, size_t size, int version, void (*reset)(void *regio
 		reset(region);
 	flock(fd, LOCK_SH);
 	close(fd);
-	lock_release(turn);
+	lock_release(lock);
 	return region;
 }
 

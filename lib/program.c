@@ -101,6 +101,12 @@ become_service_user(void)
 		log_fatal("cannot become the owner of %s: %s", settings.data_dir, strerror(errno));
 }
 
+static void
+run_out_of_memory(void)
+{
+	log_fatal("out of memory");
+}
+
 const char *
 program_start(void)
 {
@@ -108,6 +114,7 @@ program_start(void)
 	struct buf error = { 0 };
 	struct rlimit files;
 
+	on_out_of_memory = run_out_of_memory;
 	if (!settings_load(config_path, &error, &notice))
 		log_fatal("%s", buf_text(&error));
 	become_service_user();

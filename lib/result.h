@@ -2,6 +2,8 @@
 #ifndef LARDER_RESULT_H
 #define LARDER_RESULT_H
 
+#include "base/base.h"
+
 enum result {
 	R_DONE,
 	R_EXISTS,    /* nothing to do: it is there already */
@@ -15,5 +17,8 @@ enum result {
 	R_BUSY,      /* may well work if tried again */
 	R_FAILED,
 };
+
+/* Long work reports what each step dealt with. Returning false stops it, with R_CUT. */
+typedef bool progress_fn(int64_t items, int64_t bytes);
 
 #endif

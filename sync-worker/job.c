@@ -16,10 +16,14 @@ static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
 static atomic_bool is_stopping;
 static int scheduled;
 
+bool job_is_once;
+
 bool
-job_should_stop(void)
+job_report(struct job *job, int64_t items, int64_t bytes)
 {
-	return is_stopping;
+	metric_add(&job->metrics->items, items);
+	metric_add(&job->metrics->bytes, bytes);
+	return !is_stopping;
 }
 
 void
@@ -52,8 +56,8 @@ job_run(struct job *job)
 	log_context("job", job->name);
 	int lock = lock_take(job->name, LOCK_EXCLUSIVE);
 	int64_t began = clock_steady();
-	for (int try = 1; lock != -1 && (result = job->run(job)) == R_BUSY; try++)
-		if (!job->is_once || try == TRIES_BY_HAND || !rest(TICK))
+	for (int try = 1; lock != -1 && (result = job->run(job->go_on)) == R_BUSY; try++)
+		if (!job_is_once || try == TRIES_BY_HAND || !rest(TICK))
 			break;
 	lock_release(lock);
 

@@ -10,19 +10,18 @@
 
 struct job {
 	const char *name;
-	enum result (*run)(struct job *job);
+	enum result (*run)(progress_fn *go_on);
 	const int64_t *interval; /* the longest that the daemon leaves between runs */
 	bool (*is_due)(void);    /* asked several times a second, for a run that cannot wait */
 	bool is_costly;          /* a restart is no reason to run it */
-
-	bool is_once; /* run by hand or by cron: nothing will try again soon */
+	progress_fn *go_on;
 	struct job_metrics *metrics;
 };
 
-extern struct job upload_job, hydrate_job, evict_job, kv_evict_job, orphans_job, clean_job,
-    maintain_job;
+/* Run by hand or by cron: nothing will try again soon. */
+extern bool job_is_once;
 
-/* Runs a job when its turn comes, and records how it went. */
+/* Runs a job once no other process does, and records how it went. */
 bool job_run(struct job *job);
 
 /* Runs each job on a thread of its own, whenever it is due, until job_stop_all. */
@@ -32,7 +31,7 @@ void job_stop_all(void);
 /* Waits for the scheduled jobs to stop, for at most `ms`. False if some are still at work. */
 bool job_wait_for_all(int64_t ms);
 
-/* A job that sees this returns R_CUT. */
-bool job_should_stop(void);
+/* Counts what a job has done. False if it is time to stop. */
+bool job_report(struct job *job, int64_t items, int64_t bytes);
 
 #endif

@@ -1,5 +1,5 @@
 /* larder-worker: the jobs that keep the store in order, as a daemon or once for cron. */
-#include "job.h"
+#include "jobs.h"
 
 #include <malloc.h>
 #include <stdlib.h>
@@ -25,16 +25,12 @@ static const char usage[] =
     "  kv-evict  keep key-value entries within their age and size\n"
     "  maintain  tidy the databases\n";
 
-/* In an order in which one run of each leaves nothing to do. */
-static struct job *const jobs[] = { &clean_job, &orphans_job, &upload_job, &hydrate_job, &evict_job,
-	&kv_evict_job, &maintain_job };
-
 static struct job *
 job_named(const char *name)
 {
 	for (size_t i = 0; i < COUNT(jobs); i++)
-		if (text_equal(jobs[i]->name, name))
-			return jobs[i];
+		if (text_equal(jobs[i].name, name))
+			return &jobs[i];
 	program_usage_error(
 	    "%s is not a job: they are clean, orphans, upload, hydrate, evict, kv-evict and maintain",
 	    name);
@@ -45,12 +41,9 @@ run_once(char **names)
 {
 	bool all_went_well = true;
 
-	for (size_t i = 0; *names == NULL ? i < COUNT(jobs) : names[i] != NULL; i++) {
-		struct job *job = *names == NULL ? jobs[i] : job_named(names[i]);
-
-		job->is_once = true;
-		all_went_well &= job_run(job);
-	}
+	job_is_once = true;
+	for (size_t i = 0; *names == NULL ? i < COUNT(jobs) : names[i] != NULL; i++)
+		all_went_well &= job_run(*names == NULL ? &jobs[i] : job_named(names[i]));
 	store_close();
 	return all_went_well ? EXIT_SUCCESS : EXIT_FAILURE;
 }
@@ -62,7 +55,7 @@ run_daemon(void)
 
 	log_info("started, version %s", PACKAGE_VERSION);
 	for (size_t i = 0; i < COUNT(jobs); i++)
-		job_schedule(jobs[i]);
+		job_schedule(&jobs[i]);
 	while (sigtimedwait(&signals, NULL, &(struct timespec){ .tv_sec = 5 }) == -1)
 		malloc_trim(0);
 
@@ -89,6 +82,6 @@ main(int argc, char **argv)
 	program_start_service(!is_once || isatty(STDERR_FILENO));
 	store_open();
 	for (size_t i = 0; i < COUNT(jobs); i++)
-		jobs[i]->metrics = metrics_job(jobs[i]->name);
+		jobs[i].metrics = metrics_job(jobs[i].name);
 	return is_once ? run_once(args) : run_daemon();
 }

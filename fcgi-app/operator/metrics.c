@@ -170,10 +170,10 @@ write_jobs(struct page *page)
 }
 
 static void
-write_queues(struct page *page, int64_t of_pushes, int64_t of_pulls, double unit)
+write_queues(struct page *page, int64_t of_uploads, int64_t of_downloads, double unit)
 {
-	sample(page, (double)of_pushes / unit, "{task=\"upload\"}");
-	sample(page, (double)of_pulls / unit, "{task=\"hydrate\"}");
+	sample(page, (double)of_uploads / unit, "{task=\"upload\"}");
+	sample(page, (double)of_downloads / unit, "{task=\"hydrate\"}");
 }
 
 static void
@@ -189,12 +189,13 @@ write_store(struct page *page, const struct summary *now)
 	    page, "disk_target_bytes", "gauge", now->space.target, "Use at which eviction stops.");
 	single(page, "disk_crowded", "gauge", now->space.is_crowded,
 	    "1 if other data fills the file system.");
-	single(page, "artifacts", "gauge", now->artifacts, "Artifacts on disk.");
-	single(page, "artifact_bytes", "gauge", now->artifact_bytes, "Disk space that they take.");
-	single(page, "projects", "gauge", now->projects, "Projects with artifacts on disk.");
+	single(page, "artifacts", "gauge", now->projects.artifacts, "Artifacts on disk.");
+	single(page, "artifact_bytes", "gauge", now->projects.artifact_bytes,
+	    "Disk space that they take.");
+	single(page, "projects", "gauge", now->projects.count, "Projects with artifacts on disk.");
 	single(page, "multipart_sessions", "gauge", now->multipart_sessions,
 	    "Multipart uploads that are not completed or swept.");
-	single(page, "cleans_pending", "gauge", now->cleans_pending,
+	single(page, "cleans_pending", "gauge", now->projects.cleans_pending,
 	    "Cleaned projects whose remains are not yet removed.");
 
 	family(page, "database_bytes", "gauge", "Size of a database with its log.");
@@ -202,12 +203,12 @@ write_store(struct page *page, const struct summary *now)
 		sample(
 		    page, (double)now->database_bytes[name], "{database=\"%s\"}", db_label(name));
 	family(page, "queue_depth", "gauge", "Transfers that are queued.");
-	write_queues(page, now->pushes.depth, now->pulls.depth, 1);
+	write_queues(page, now->uploads.depth, now->downloads.depth, 1);
 	family(page, "queue_postponed", "gauge",
 	    "Queued transfers that have failed and wait to be tried again.");
-	write_queues(page, now->pushes.failing, now->pulls.failing, 1);
+	write_queues(page, now->uploads.failing, now->downloads.failing, 1);
 	family(page, "queue_age_seconds", "gauge", "Age of the oldest queued transfer.");
-	write_queues(page, now->pushes.age, now->pulls.age, SECONDS);
+	write_queues(page, now->uploads.age, now->downloads.age, SECONDS);
 }
 
 void

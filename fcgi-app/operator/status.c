@@ -29,7 +29,7 @@ static const char head[] =
     "td:first-child,th:first-child,.wide td{text-align:left;white-space:normal;overflow-wrap:anywhere}"
     "td:first-child,th:first-child{padding-left:0}.wide td:first-child{white-space:nowrap}"
     "code{font:12.5px ui-monospace,monospace}svg{display:block;width:100%}"
-    "text{font-size:11px;fill:var(--dim)}.grid{stroke:var(--line)}.mark{stroke:var(--ink)}"
+    "text{font-size:11px;fill:var(--dim)}.grid{stroke:var(--line)}.print{stroke:var(--ink)}"
     ".hits{fill:var(--hits);color:var(--hits)}.misses{fill:var(--line)}.bad{color:var(--bad)}"
     ".sent{fill:var(--sent);color:var(--sent)}.received{fill:var(--received);color:var(--received)}"
     "</style>";
@@ -80,13 +80,13 @@ write_disk(struct buf *html, const struct summary *now)
 	    "<section id=disk><h2>Disk</h2><b class=big>%.0f%%</b> <span class=dim>%s of %s</span>"
 	    "<svg role=img aria-label='Disk use' height=54><rect class=misses y=17 width=100%% height=20 />"
 	    "<rect fill=gray y=17 width=%.2f%% height=20 /><rect class=hits y=17 width=%.2f%% height=20 />"
-	    "<line class=mark x1=%g%% x2=%g%% y1=14 y2=40 /><text x=%g%% y=52 text-anchor=end>evicts down to %g%%</text>"
-	    "<line class=mark x1=%g%% x2=%g%% y1=14 y2=40 /><text x=%g%% y=10 text-anchor=end>evicts from %g%%</text></svg>"
+	    "<line class=print x1=%g%% x2=%g%% y1=14 y2=40 /><text x=%g%% y=52 text-anchor=end>evicts down to %g%%</text>"
+	    "<line class=print x1=%g%% x2=%g%% y1=14 y2=40 /><text x=%g%% y=10 text-anchor=end>evicts from %g%%</text></svg>"
 	    "<p><span class=hits>&#9632;</span> %" PRId64
 	    " artifacts take %s. Key-value entries take %s.",
 	    used, phrase_size(space->used).text, phrase_size(space->capacity).text, used, ours,
-	    target, target, target, target, high, high, high, high, now->artifacts,
-	    phrase_size(now->artifact_bytes).text,
+	    target, target, target, target, high, high, high, high, now->projects.artifacts,
+	    phrase_size(now->projects.artifact_bytes).text,
 	    phrase_size(now->database_bytes[DB_KEY_VALUE]).text);
 	if (space->is_crowded)
 		buf_puts(html, "<p class=bad>Other data fills the file system.");
@@ -107,10 +107,10 @@ write_backlog(struct buf *html, const struct summary *now)
 	buf_puts(html, "<section id=s3><h2>S3 backlog <small>");
 	markup_escape(html, settings.s3_bucket ?: "no bucket: what is evicted is gone");
 	buf_puts(html, "</small></h2><table><tr><th><th>Queued<th>Failing<th>Oldest");
-	write_queue(html, "To upload", &now->pushes);
-	write_queue(html, "To hydrate", &now->pulls);
+	write_queue(html, "To upload", &now->uploads);
+	write_queue(html, "To hydrate", &now->downloads);
 	buf_printf(html, "<tr><td>Projects to clean<td>%" PRId64 "<td><td></table></section>",
-	    now->cleans_pending);
+	    now->projects.cleans_pending);
 }
 
 static void
@@ -119,7 +119,7 @@ write_projects(struct buf *html, const struct summary *now)
 	buf_printf(html,
 	    "<section id=projects><h2>Largest projects <small>of %" PRId64 "</small></h2>"
 	    "<table><tr><th>Project<th>Artifacts<th>On disk",
-	    now->projects);
+	    now->projects.count);
 	for (const struct project_summary *each = now->largest;
 	     each < now->largest + now->largest_count; each++) {
 		buf_puts(html, "<tr><td>");

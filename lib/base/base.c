@@ -3,13 +3,15 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "log.h"
+void (*on_out_of_memory)(void);
 
 void *
 xcheck(void *allocated)
 {
+	if (allocated == NULL && on_out_of_memory != NULL)
+		on_out_of_memory();
 	if (allocated == NULL)
-		log_fatal("out of memory");
+		abort();
 	return allocated;
 }
 

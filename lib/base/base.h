@@ -34,6 +34,9 @@ void *xrealloc(void *memory, size_t size);
 char *xstrdup(const char *text);
 void *xcheck(void *allocated);
 
+/* For a program to say so in its log. */
+extern void (*on_out_of_memory)(void);
+
 /* Where a stream of bytes goes. Returning false stops the stream. */
 typedef bool sink_fn(void *arg, const void *data, size_t size);
 

@@ -6,7 +6,6 @@ import pytest
 
 from harness import KIB, MIB, sha256, wait_for
 from harness.client import read_reply
-from harness.processes import replace_pool_processes
 
 FULL = 10 * MIB
 BODY = os.urandom(2 * FULL + KIB)

@@ -9,7 +9,7 @@
 #include "metrics.h"
 #include "node.h"
 #include "settings/settings.h"
-#include "store/index/queue.h"
+#include "store/index/transfers.h"
 
 #define META_SUM "x-amz-meta-larder-sha256"
 #define META_DECLARED "x-amz-meta-tuist-checksum-sha256" /* as a Tuist node has it */
@@ -33,7 +33,8 @@ remote_bucket(const struct key *key)
 bool
 remote_is_current(const struct index_entry *known)
 {
-	return s3_is_configured() && !known->is_pushing && (!known->is_cleaning || known->in_s3);
+	return s3_is_configured() && !known->has_queued_upload &&
+	    (!known->is_cleaning || known->in_s3);
 }
 
 static enum result
@@ -91,7 +92,7 @@ remote_is_outdated(const struct seal *object, const struct index_entry *known)
 	    !(known->seal.has_sum && sha256_equal(object->sum, known->seal.sum));
 }
 
-/* Asks about the queries that are still R_BUSY. Returns how many are so afterwards. */
+/* Asks about the queries that are pending. Returns how many still are afterwards. */
 static size_t
 ask(struct remote_query *queries, size_t count, int64_t timeout)
 {
@@ -100,7 +101,7 @@ ask(struct remote_query *queries, size_t count, int64_t timeout)
 	size_t unanswered = 0;
 
 	for (size_t i = 0; i < count; i++)
-		if (queries[i].result == R_BUSY)
+		if (queries[i].is_pending)
 			prepare_head(&calls[i], queries[i].key, timeout);
 	http_run(calls, count);
 
@@ -108,16 +109,17 @@ ask(struct remote_query *queries, size_t count, int64_t timeout)
 		struct remote_query *query = &queries[i];
 
 		/* One log line says as much as a thousand. */
-		if (query->result == R_BUSY && calls[i].timed_out && has_timed_out)
+		if (query->is_pending && calls[i].timed_out && has_timed_out)
 			query->result = R_TIMEOUT;
-		else if (query->result == R_BUSY)
+		else if (query->is_pending)
 			query->result =
 			    read_head(&calls[i], query->key, &query->seal, &query->object);
 		if (query->result == R_DONE && remote_is_outdated(&query->seal, &query->known))
 			query->result = R_MISSING;
 		has_timed_out |= calls[i].timed_out;
 		has_answered |= calls[i].status != 0;
-		unanswered += query->result == R_BUSY;
+		query->is_pending = query->result == R_BUSY;
+		unanswered += query->is_pending;
 		http_free(&calls[i]);
 	}
 	free(calls);
@@ -130,24 +132,24 @@ ask(struct remote_query *queries, size_t count, int64_t timeout)
 }
 
 static bool
-is_news(const struct remote_query *query)
+changes_index(const struct remote_query *query)
 {
 	const struct index_entry *known = &query->known;
 
 	if (known->on_disk || !remote_is_current(known))
 		return false;
 	if (query->result == R_DONE)
-		return !known->in_s3 || known->confirmed_at < clock_wall() - INDEX_MEMORY / 2;
+		return !known->in_s3 || known->confirmed_at < clock_wall() - INDEX_TRUST_TIME / 2;
 	return query->result == R_MISSING && known->in_s3;
 }
 
 static void
-tell_index(const struct remote_query *queries, size_t count)
+update_index(const struct remote_query *queries, size_t count)
 {
 	struct db *db = NULL;
 
 	for (const struct remote_query *query = queries; query < queries + count; query++) {
-		if (!is_news(query))
+		if (!changes_index(query))
 			continue;
 		if (db == NULL)
 			db = db_write(DB_METADATA, query->result == R_DONE ? DB_OPTIONAL : DB_LAZY);
@@ -167,10 +169,9 @@ remote_find(struct remote_query *queries, size_t count)
 
 	for (size_t i = 0; i < count; i++) {
 		index_find(db, queries[i].key, &queries[i].known);
-		queries[i].result = !db_ok(db)             ? R_FAILED
-		    : remote_is_current(&queries[i].known) ? R_BUSY
-		                                           : R_MISSING;
-		open += queries[i].result == R_BUSY;
+		queries[i].is_pending = db_ok(db) && remote_is_current(&queries[i].known);
+		queries[i].result = db_ok(db) && !queries[i].is_pending ? R_MISSING : R_FAILED;
+		open += queries[i].is_pending;
 	}
 	db_end(db);
 
@@ -179,7 +180,7 @@ remote_find(struct remote_query *queries, size_t count)
 		for (int try = 0; try < 2 && open > 0 && clock_steady() < deadline; try++)
 			open = ask(queries, count, max64(deadline - clock_steady(), 1));
 	waiting_threads--;
-	tell_index(queries, count);
+	update_index(queries, count);
 }
 
 /* Passes a body on only if it is the version and the range that were asked for. */
@@ -232,7 +233,7 @@ remote_read(const struct key *key, const struct remote_object *object, int64_t o
 static void
 remember_upload(void *key, const char *upload_id)
 {
-	queue_set_upload_id(key, upload_id);
+	transfers_set_upload_id(key, upload_id);
 }
 
 enum result

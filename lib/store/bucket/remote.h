@@ -1,4 +1,4 @@
-/* S3 as the store's second tier: which bucket holds a key, and what of it may be believed. */
+/* S3 as the store's second tier: which bucket holds a key, and whether that copy is current. */
 #ifndef LARDER_REMOTE_H
 #define LARDER_REMOTE_H
 
@@ -16,6 +16,7 @@ struct remote_query {
 	const struct key *key;
 
 	enum result result;
+	bool is_pending;
 	struct index_entry known; /* as the index had it before S3 was asked */
 	struct seal seal;
 	struct remote_object object;
@@ -23,7 +24,7 @@ struct remote_query {
 
 const char *remote_bucket(const struct key *key);
 
-/* False while what S3 has under the key may be cleaned, overwritten or deleted already. */
+/* While a key has a queued upload, delete or clean, Larder ignores its copy in S3. */
 bool remote_is_current(const struct index_entry *known);
 
 /* A PUT that timed out, or whose worker was killed, can land after the one that replaced it. */

@@ -8,15 +8,12 @@
 #include "base/digest.h"
 #include "base/file.h"
 #include "base/text.h"
-#include "log.h"
 #include "metrics.h"
 #include "node.h"
 #include "settings/settings.h"
-#include "store/space/space.h"
 #include "store/disk/tree.h"
 
 #define OWNERS_MAX 256
-#define BLOCK (4 * KiB)
 
 static metric *reserved_by; /* owner */
 
@@ -88,7 +85,8 @@ enum result
 temp_borrow(struct temp *temp, int fd)
 {
 	*temp = (struct temp){ .fd = fd };
-	return self != -1 || become_owner() ? R_DONE : tree_fault("claim a share of", TREE_TEMP);
+	return self != -1 || become_owner() ? R_DONE
+	                                    : tree_fault("lock an owner's number for", TREE_TEMP);
 }
 
 static bool
@@ -123,43 +121,17 @@ temp_create(struct temp *temp)
 	return temp_link(temp, -1, NULL);
 }
 
-static void
-set_reserved(struct temp *temp, int64_t size)
+void
+temp_reserve(struct temp *temp, int64_t size)
 {
 	if (size != temp->reserved)
 		metric_add(&reserved_by[self], size - temp->reserved);
 	temp->reserved = size;
 }
 
-void
-temp_take_over(struct temp *temp, int64_t size)
-{
-	set_reserved(temp, size);
-}
-
-enum result
-temp_reserve(struct temp *temp, int64_t size)
-{
-	int64_t before = temp->reserved;
-
-	if (size <= before)
-		return R_DONE;
-
-	/* Counted first, so that two uploads cannot both take the last of the room. */
-	set_reserved(temp, (size + BLOCK - 1) / BLOCK * BLOCK);
-	enum result result = space_make_room(temp->reserved - before);
-	if (result != R_DONE)
-		set_reserved(temp, before);
-	return result;
-}
-
 enum result
 temp_append(struct temp *temp, const void *data, size_t size)
 {
-	enum result result = temp_reserve(temp, temp->size + (int64_t)size);
-
-	if (result != R_DONE)
-		return result;
 	if (!file_write(temp->fd, data, size))
 		return tree_fault("write", temp->path);
 	temp->size += (int64_t)size;
@@ -191,7 +163,7 @@ temp_free(struct temp *temp)
 	if (temp->path[0] != '\0' && unlinkat(tree_dir(), temp->path, 0) == -1 && errno != ENOENT)
 		tree_fault("remove", temp->path);
 	file_close(temp->fd);
-	set_reserved(temp, 0);
+	temp_reserve(temp, 0);
 	*temp = (struct temp){ .fd = -1 };
 }
 

@@ -28,11 +28,8 @@ enum result temp_borrow(struct temp *temp, int fd);
 /* Takes over the open file at `path`, under a second name that is temporary. */
 enum result temp_link(struct temp *temp, int fd, const char *path);
 
-/* Makes room for the file to grow to `size`. */
-enum result temp_reserve(struct temp *temp, int64_t size);
-
-/* Counts `size` as reserved without making room: what it is copied from is about to go. */
-void temp_take_over(struct temp *temp, int64_t size);
+/* Counts `size` bytes as this file's. Whether they fit is for the space layer to say. */
+void temp_reserve(struct temp *temp, int64_t size);
 
 enum result temp_append(struct temp *temp, const void *data, size_t size);
 enum result temp_close(struct temp *temp);

@@ -164,7 +164,7 @@ static void walk_folder(
 
 /* What has just gone is no fault. */
 static void
-pass_over(struct walk *walk, const char *verb)
+skip_unreadable(struct walk *walk, const char *verb)
 {
 	if (errno != ENOENT && !text_equal(buf_text(&walk->path), "lost+found"))
 		*walk->fault = tree_fault(verb, buf_text(&walk->path));
@@ -178,7 +178,7 @@ walk_name(struct walk *walk, int dir, const char *name, const char *after, int d
 	struct key key;
 
 	if (fstatat(dir, name, &file, AT_SYMLINK_NOFOLLOW) == -1)
-		pass_over(walk, "examine");
+		skip_unreadable(walk, "examine");
 	else if (S_ISDIR(file.st_mode) && depth < DEPTH_MAX)
 		walk_folder(walk, dir, name, after, depth + 1);
 	else if (S_ISREG(file.st_mode) && key_parse(&key, walk->path.data) && !key_is_entry(&key))
@@ -192,7 +192,7 @@ walk_folder(struct walk *walk, int parent, const char *name, const char *after, 
 	struct dir_listing listing;
 
 	if (!dir_open(&listing, parent, name)) {
-		pass_over(walk, "list");
+		skip_unreadable(walk, "list");
 		return;
 	}
 	if (listing.count == 0 && key_is_shard(buf_text(&walk->path)))
@@ -214,17 +214,11 @@ walk_folder(struct walk *walk, int parent, const char *name, const char *after, 
 }
 
 enum result
-tree_walk_wary(const char *after, tree_visitor *visit, void *arg, enum result *fault)
+tree_walk(const char *after, tree_visitor *visit, void *arg, enum result *fault)
 {
 	struct walk walk = { visit, arg, fault };
 
 	walk_folder(&walk, root, ".", after, 1);
 	buf_free(&walk.path);
 	return walk.is_cut ? R_CUT : *fault;
-}
-
-enum result
-tree_walk(const char *after, tree_visitor *visit, void *arg)
-{
-	return tree_walk_wary(after, visit, arg, &(enum result){ R_DONE });
 }

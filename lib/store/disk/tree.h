@@ -7,7 +7,7 @@
 
 #include <sys/stat.h>
 
-/* The store's own corner, on the same file system so that a rename can publish. */
+/* The store's own files, on the same file system so that a rename can publish. */
 #define TREE_OWN ".larder"
 #define TREE_TEMP TREE_OWN "/tmp"
 #define TREE_PARTS TREE_OWN "/parts"
@@ -47,13 +47,10 @@ void tree_prune(const char *path);
 /*
  * Visits, in a fixed order and following no symlink, each artifact and each empty shard (for which
  * `key` is NULL) that comes after the path `after`. Stops with R_CUT when `visit` returns false.
- * What cannot be read is passed over, and makes the result a fault.
+ * What cannot be read is skipped, and its fault is put in `*fault` at once and returned at the end.
  */
 typedef bool tree_visitor(void *arg, const char *path, const struct key *key);
 
-enum result tree_walk(const char *after, tree_visitor *visit, void *arg);
-
-/* The same, for a visitor that must know of such a fault at once: it is put in `*fault`. */
-enum result tree_walk_wary(const char *after, tree_visitor *visit, void *arg, enum result *fault);
+enum result tree_walk(const char *after, tree_visitor *visit, void *arg, enum result *fault);
 
 #endif

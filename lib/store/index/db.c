@@ -1,4 +1,4 @@
-#include "store/index/db.h"
+#include "store/index/sql.h"
 
 #include <assert.h>
 #include <errno.h>
@@ -13,13 +13,11 @@
 #include "metrics.h"
 #include "node.h"
 #include "settings/settings.h"
-#include "store/index/schema.h"
 
 #define LOCK_TIMEOUT (5 * SECONDS)
 #define OPTIONAL_TIMEOUT 50
 #define CHECKPOINT_TIMEOUT 200
 #define IDLE_READERS_MAX 4
-#define STATEMENTS_MAX 96
 #define PAGE_SIZE 4096
 #define LOG_SIZE (4 * MiB)
 
@@ -30,7 +28,7 @@ struct db {
 	struct {
 		const char *sql;
 		sqlite3_stmt *statement;
-	} cache[STATEMENTS_MAX];
+	} * cache;
 	size_t cached;
 	bool syncs;
 
@@ -53,16 +51,18 @@ static struct pool {
 	{ PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, { DB_KEY_VALUE } },
 };
 
-const char *
-db_label(enum db_name name)
-{
-	return name == DB_METADATA ? "metadata" : "key_value";
-}
+static metric *stored_bytes;
 
 bool
 db_ok(const struct db *db)
 {
 	return db->result == R_DONE;
+}
+
+bool
+db_is_writing(const struct db *db)
+{
+	return db == &pools[db->name].writer;
 }
 
 void
@@ -91,7 +91,7 @@ report(struct db *db, int code)
 	metrics_count(COUNT_ERROR_DATABASE);
 }
 
-/* SQLite's own handler soon sleeps for so long that a busy neighbour always gets there first. */
+/* SQLite's own handler soon sleeps for so long that a busy writer would starve this one. */
 static int
 wait_for_lock(void *arg, int tries)
 {
@@ -103,8 +103,8 @@ wait_for_lock(void *arg, int tries)
 }
 
 /*
- * A checkpoint that waits for nobody never gets to restart the log while reads overlap, so a log
- * that keeps growing gets one that waits a little.
+ * A passive checkpoint cannot restart the log while reads overlap. So a log that has grown to twice
+ * its limit gets a checkpoint that waits a little for the readers.
  */
 static int
 bound_log(void *arg, sqlite3 *connection, const char *schema, int pages)
@@ -131,6 +131,8 @@ disconnect(struct db *db)
 	while (db->cached > 0)
 		sqlite3_finalize(db->cache[--db->cached].statement);
 	schema_disconnect(db->name, db->connection, db->epoch);
+	free(db->cache);
+	db->cache = NULL;
 	db->connection = NULL;
 }
 
@@ -242,7 +244,7 @@ give_back(struct db *db)
 	bool is_kept = true;
 
 	pthread_mutex_lock(&pool->mutex);
-	if (db == &pool->writer) {
+	if (db_is_writing(db)) {
 		pool->is_writing = false;
 		pthread_cond_signal(&pool->writer_free);
 	} else if ((is_kept = db->connection != NULL && pool->idle_readers < IDLE_READERS_MAX)) {
@@ -255,18 +257,36 @@ give_back(struct db *db)
 	}
 }
 
+static void
+publish_total(struct db *db)
+{
+	int64_t bytes = db_number(db,
+	    "SELECT (SELECT total(disk_bytes) FROM projects) + (SELECT total(size) FROM multipart_parts)");
+
+	if (db_ok(db))
+		*stored_bytes = bytes;
+}
+
+int64_t
+db_stored_bytes(void)
+{
+	return *stored_bytes;
+}
+
 enum result
 db_end(struct db *db)
 {
 	for (size_t i = 0; i < db->cached; i++)
 		if (sqlite3_stmt_busy(db->cache[i].statement))
 			sqlite3_reset(db->cache[i].statement);
+	if (db == &pools[DB_METADATA].writer)
+		publish_total(db);
 	db_run(db, "COMMIT");
 	if (db->connection != NULL && !sqlite3_get_autocommit(db->connection))
 		sqlite3_exec(db->connection, "ROLLBACK", NULL, NULL, NULL);
 
 	/* What went into a file that was set aside meanwhile must not be acknowledged. */
-	if (db == &pools[db->name].writer && db->epoch != schema_epoch(db->name))
+	if (db_is_writing(db) && db->epoch != schema_epoch(db->name))
 		db_fail(db, R_BUSY);
 	if (db->code == SQLITE_CORRUPT || db->code == SQLITE_NOTADB)
 		schema_give_up(db->name, db->epoch, true);
@@ -295,7 +315,8 @@ statement_for(struct db *db, const char *sql)
 		report(db, code);
 		return NULL;
 	}
-	assert(db->cached < STATEMENTS_MAX);
+	assert(db_is_writing(db) || sqlite3_stmt_readonly(statement));
+	db->cache = xrealloc(db->cache, (db->cached + 1) * sizeof(*db->cache));
 	db->cache[db->cached].sql = sql;
 	db->cache[db->cached++].statement = statement;
 	return statement;
@@ -357,7 +378,7 @@ db_text(sqlite3_stmt *statement, int column)
 }
 
 void
-db_give_way(void)
+db_yield(void)
 {
 	clock_sleep(2);
 }
@@ -381,7 +402,7 @@ db_vacuum(enum db_name name)
 {
 	enum result result = R_DONE;
 
-	for (bool has_more = true; has_more && result == R_DONE; db_give_way()) {
+	for (bool has_more = true; has_more && result == R_DONE; db_yield()) {
 		struct db *db = db_write(name, DB_LAZY);
 		int64_t before = db_number(db, "PRAGMA freelist_count");
 
@@ -431,6 +452,11 @@ db_start(void)
 		for (int try = 1; db_check(name) != R_DONE; try++)
 			if (try == 2)
 				log_fatal("cannot use the databases in %s", settings.data_dir);
+
+	stored_bytes = region_map("space", sizeof(*stored_bytes), 1, NULL);
+	struct db *db = db_read(DB_METADATA);
+	publish_total(db);
+	db_end(db);
 }
 
 void

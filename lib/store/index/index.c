@@ -1,21 +1,11 @@
 #include "store/index/index.h"
 
-#include <stdlib.h>
 #include <string.h>
 
-#include "base/file.h"
 #include "base/text.h"
 #include "s3/s3.h"
-#include "settings/settings.h"
-#include "store/index/queue.h"
-#include "store/disk/tree.h"
-
-#define STEP 256
-
-/* A bucket of the same name on another server is another bucket. */
-#define BUCKETS                                                         \
-	TEXT(settings.s3_bucket), TEXT(settings.s3_xcode_cache_bucket), \
-	    TEXT(s3_is_configured() ? settings.s3_endpoint ?: settings.s3_host : NULL)
+#include "store/index/sql.h"
+#include "store/index/transfers.h"
 
 /* A row as it is written. */
 struct row {
@@ -34,7 +24,7 @@ index_find(struct db *db, const struct key *key, struct index_entry *entry)
 	    " (SELECT direction = ?4 AND NOT is_adopted FROM transfers WHERE id = ?2)"
 	    " FROM projects p LEFT JOIN cache_artifacts a"
 	    " ON a.id = ?2 AND a.key = ?3 AND a.generation = p.generation WHERE p.name = ?1",
-	    TEXT(project.name), INT(key->id), TEXT(key->path), INT(PUSH));
+	    TEXT(project.name), INT(key->id), TEXT(key->path), INT(UPLOAD));
 	struct seal *seal = &entry->seal;
 
 	*entry = (struct index_entry){ 0 };
@@ -53,7 +43,7 @@ index_find(struct db *db, const struct key *key, struct index_entry *entry)
 		memcpy(seal->sum.bytes, sqlite3_column_blob(row, 8), SHA256_SIZE);
 	seal->is_declared = sqlite3_column_int(row, 9);
 	text_copy(seal->attributes, sizeof(seal->attributes), db_text(row, 10));
-	entry->is_pushing = sqlite3_column_int(row, 11);
+	entry->has_queued_upload = sqlite3_column_int(row, 11);
 	sqlite3_reset(row);
 }
 
@@ -93,23 +83,7 @@ index_add(struct db *db, const struct key *key, const struct seal *seal, int64_t
 
 	write_row(db, key, (struct row){ seal, disk_bytes, used_at, true, origin == FROM_S3 });
 	if (origin != FROM_S3 && s3_is_configured())
-		queue_push(db, key, origin == FROM_DISK);
-}
-
-enum result
-index_adopt(struct db *db, const struct key *key, enum index_origin origin)
-{
-	struct stat file;
-	struct seal seal;
-	int fd;
-
-	enum result result = tree_open_file(key, &fd, &file);
-	if (result == R_DONE) {
-		seal_read(&seal, fd, &file);
-		index_add(db, key, &seal, file_disk_bytes(&file), origin);
-	}
-	file_close(fd);
-	return result;
+		transfers_add_upload(db, key, origin == FROM_DISK);
 }
 
 void
@@ -128,11 +102,11 @@ index_outdate(struct db *db, const struct key *key)
 
 	write_row(db, key, (struct row){ &nothing, .accessed_at = clock_wall() });
 	if (s3_is_configured())
-		queue_push(db, key, false);
+		transfers_add_upload(db, key, false);
 }
 
 void
-index_pushed(struct db *db, const struct key *key, const struct seal *seal)
+index_set_uploaded(struct db *db, const struct key *key, const struct seal *seal)
 {
 	db_run(db,
 	    "UPDATE cache_artifacts SET in_s3 = 1, confirmed_at = ?3, sha256 = coalesce(sha256, ?4)"
@@ -147,7 +121,7 @@ index_note_remote(
 	struct index_entry now;
 
 	index_find(db, key, &now);
-	if (now.on_disk || now.is_pushing || now.generation != before->generation ||
+	if (now.on_disk || now.has_queued_upload || now.generation != before->generation ||
 	    now.seal.written_ns != before->seal.written_ns ||
 	    now.confirmed_at != before->confirmed_at)
 		return;
@@ -179,7 +153,7 @@ index_next_forgettable(struct db *db, int64_t *after, int64_t *ids, size_t room)
 {
 	sqlite3_stmt *row = db_query(db,
 	    "SELECT id, NOT on_disk AND accessed_at < ?2 FROM cache_artifacts WHERE id > ?1 ORDER BY id",
-	    INT(*after), INT(clock_wall() - INDEX_MEMORY));
+	    INT(*after), INT(clock_wall() - INDEX_TRUST_TIME));
 	size_t count = 0;
 
 	/* A long read would keep the log from being restarted. */
@@ -197,63 +171,33 @@ index_forget(struct db *db, int64_t id)
 	           "DELETE FROM cache_artifacts WHERE id = ?1 AND NOT on_disk AND accessed_at < ?2"
 	           " AND NOT EXISTS (SELECT 1 FROM transfers WHERE id = ?1)"
 	           " AND (SELECT generation = swept_generation FROM projects WHERE id = project_id)",
-	           INT(id), INT(clock_wall() - INDEX_MEMORY)) > 0;
+	           INT(id), INT(clock_wall() - INDEX_TRUST_TIME)) > 0;
 }
 
 bool
-index_has_adopted(struct db *db)
+index_find_oldest(struct db *db, struct oldest *oldest)
 {
-	return db_number(db, "SELECT 1 FROM facts WHERE name = 'adopted'");
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT a.id, a.key, a.written_ns, a.generation = p.generation"
+	    " FROM cache_artifacts a CROSS JOIN projects p ON p.id = a.project_id"
+	    " WHERE a.on_disk AND a.in_s3 = ?1 ORDER BY a.accessed_at LIMIT 1",
+	    INT(s3_is_configured()));
+
+	if (!db_row(db, row))
+		return false;
+
+	int64_t id = sqlite3_column_int64(row, 0);
+	oldest->written_ns = sqlite3_column_int64(row, 2);
+	oldest->is_void = !sqlite3_column_int(row, 3) || !key_parse(&oldest->key, db_text(row, 1));
+	sqlite3_reset(row);
+	if (oldest->is_void)
+		db_run(db, "DELETE FROM cache_artifacts WHERE id = ?1", INT(id));
+	return true;
 }
 
 void
-index_set_adopted(struct db *db)
+index_forget_s3(struct db *db, int64_t after, int64_t last)
 {
-	db_run(db, "INSERT OR IGNORE INTO facts VALUES ('adopted', 'yes')");
-}
-
-bool
-index_fits_buckets(struct db *db)
-{
-	return db_number(
-	    db, "SELECT value = json_array(?1, ?2, ?3) FROM facts WHERE name = 'buckets'", BUCKETS);
-}
-
-/* One step of index_follow_buckets; false after the last. */
-static bool
-requeue_some(struct db *db, int64_t *after, struct key keys[STEP])
-{
-	int64_t from = *after;
-	size_t count = index_next_files(db, after, keys, STEP);
-
 	db_run(db, "UPDATE cache_artifacts SET in_s3 = 0 WHERE id > ?1 AND id <= ?2 AND in_s3",
-	    INT(from), INT(count == STEP ? *after : INT64_MAX));
-	for (size_t i = 0; i < count && s3_is_configured(); i++)
-		queue_push(db, &keys[i], true);
-	return count == STEP;
-}
-
-enum result
-index_follow_buckets(void)
-{
-	struct db *db = db_read(DB_METADATA);
-	bool has_more = !index_fits_buckets(db);
-	enum result result = db_end(db);
-	struct key *keys = has_more ? xmalloc(STEP * sizeof(*keys)) : NULL;
-
-	for (int64_t after = 0; has_more && result == R_DONE; db_give_way()) {
-		db = db_write(DB_METADATA, DB_LAZY);
-		if (index_fits_buckets(db)) {
-			result = db_end(db); /* another job was at it too, and is through */
-			break;
-		}
-		db_run(db, "DELETE FROM facts WHERE name = 'buckets'");
-		has_more = requeue_some(db, &after, keys);
-		if (!has_more)
-			db_run(db, "INSERT INTO facts VALUES ('buckets', json_array(?1, ?2, ?3))",
-			    BUCKETS);
-		result = db_end(db);
-	}
-	free(keys);
-	return result;
+	    INT(after), INT(last));
 }

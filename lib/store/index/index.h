@@ -10,14 +10,14 @@
 #include "store/disk/key.h"
 #include "store/disk/seal.h"
 
-/* For how long the index is believed when it says that S3 has something. Buckets expire objects. */
-#define INDEX_MEMORY (24 * HOURS)
+/* For how long a row's `in_s3` is trusted without asking again, since buckets expire objects. */
+#define INDEX_TRUST_TIME (24 * HOURS)
 
 /* All that the index knows of one key. A row from before the project's last clean is no row. */
 struct index_entry {
 	int64_t generation;
-	bool is_cleaning; /* S3 may still hold objects from before that clean */
-	bool is_pushing;  /* S3 is behind the disk for this key */
+	bool is_cleaning;       /* S3 may still hold objects from before that clean */
+	bool has_queued_upload; /* or a queued delete */
 	bool has_row, on_disk, in_s3;
 	int64_t confirmed_at;
 	struct seal seal;
@@ -29,8 +29,8 @@ void index_find(struct db *db, const struct key *key, struct index_entry *entry)
 enum result index_look_up(const struct key *key, struct index_entry *entry);
 
 enum index_origin {
-	FROM_CLIENT, /* queues a push */
-	FROM_DISK,   /* found there: queues a push that first looks whether S3 has it */
+	FROM_CLIENT, /* queues an upload */
+	FROM_DISK,   /* found there: queues an upload that first asks whether S3 has it */
 	FROM_S3,
 };
 
@@ -38,17 +38,14 @@ enum index_origin {
 void index_add(struct db *db, const struct key *key, const struct seal *seal, int64_t disk_bytes,
     enum index_origin origin);
 
-/* Gives the file that is there a row. R_MISSING if there is none. */
-enum result index_adopt(struct db *db, const struct key *key, enum index_origin origin);
-
 /* The file is no longer on disk. */
 void index_drop_file(struct db *db, const struct key *key);
 
-/* What S3 has under this key is outdated, and there is no file: queues a push. */
+/* What S3 has under this key is outdated, and there is no file: queues an upload. */
 void index_outdate(struct db *db, const struct key *key);
 
-/* S3 has what was pushed, which `seal` describes. */
-void index_pushed(struct db *db, const struct key *key, const struct seal *seal);
+/* S3 has what was uploaded, which `seal` describes. */
+void index_set_uploaded(struct db *db, const struct key *key, const struct seal *seal);
 
 /* S3 was asked, when the index said `before`. It has `size` bytes there; -1 for nothing. */
 void index_note_remote(
@@ -63,14 +60,16 @@ size_t index_next_forgettable(struct db *db, int64_t *after, int64_t *ids, size_
 /* Removes a row whose file left the disk long ago, unless a transfer or a clean depends on it. */
 bool index_forget(struct db *db, int64_t id);
 
-/* False until the files that were on disk before this database have all been given rows. */
-bool index_has_adopted(struct db *db);
-void index_set_adopted(struct db *db);
+/* The least recently used file that may be evicted. */
+struct oldest {
+	struct key key;
+	int64_t written_ns;
+	bool is_void; /* cleaned: the row has been deleted, and there is no file */
+};
 
-/* False if the buckets have changed since the rows were written, which voids their `in_s3`. */
-bool index_fits_buckets(struct db *db);
+bool index_find_oldest(struct db *db, struct oldest *oldest);
 
-/* Not in a transaction: makes that true, queueing every file for the new buckets. */
-enum result index_follow_buckets(void);
+/* Voids `in_s3` in the rows with an id above `after`, up to `last`. */
+void index_forget_s3(struct db *db, int64_t after, int64_t last);
 
 #endif

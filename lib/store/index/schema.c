@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <sqlite3.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -17,6 +18,12 @@
 #define OPEN_TIMEOUT (5 * SECONDS)
 
 static metric *epochs;
+
+const char *
+db_label(enum db_name name)
+{
+	return name == DB_METADATA ? "metadata" : "key_value";
+}
 
 void
 schema_start(void)
@@ -65,22 +72,33 @@ schema_give_up(enum db_name name, int64_t epoch, bool is_corrupt)
 	lock_release(lock);
 }
 
+/* The first column of the statement's first row, as a number. */
 static int
-read_version(sqlite3 *connection, int *version)
+ask(sqlite3 *connection, const char *sql, int *answer)
 {
 	sqlite3_stmt *statement;
-	int code = sqlite3_prepare_v2(connection, "PRAGMA user_version", -1, &statement, NULL);
+	int code = sqlite3_prepare_v2(connection, sql, -1, &statement, NULL);
 
 	if (code == SQLITE_OK && sqlite3_step(statement) == SQLITE_ROW)
-		*version = sqlite3_column_int(statement, 0);
+		*answer = sqlite3_column_int(statement, 0);
 	return code != SQLITE_OK ? code : sqlite3_finalize(statement);
 }
 
-/* Runs, each in a transaction of its own, the migrations after `version`. Counts them all. */
 static int
-migrate(sqlite3 *connection, enum db_name name, int version, int *known)
+newest_format(enum db_name name)
 {
-	int code = SQLITE_OK;
+	int count = 0;
+
+	for (const struct migration *step = migrations; step->sql != NULL; step++)
+		count += text_equal(step->database, db_label(name));
+	return count;
+}
+
+/* Runs, each in a transaction of its own, the migrations after `version`. */
+static int
+migrate(sqlite3 *connection, enum db_name name, int version)
+{
+	int code = SQLITE_OK, number = 0;
 
 	if (version == 0)
 		code = sqlite3_exec(connection,
@@ -90,10 +108,10 @@ migrate(sqlite3 *connection, enum db_name name, int version, int *known)
 	     step++) {
 		struct buf script = { 0 };
 
-		if (!text_equal(step->database, db_label(name)) || ++*known <= version)
+		if (!text_equal(step->database, db_label(name)) || ++number <= version)
 			continue;
 		buf_printf(&script, "BEGIN IMMEDIATE; %s PRAGMA user_version = %d; COMMIT",
-		    step->sql, *known);
+		    step->sql, number);
 		code = sqlite3_exec(connection, script.data, NULL, NULL, NULL);
 		buf_free(&script);
 	}
@@ -104,7 +122,7 @@ static sqlite3 *
 open_file(enum db_name name, const char *path, bool *is_corrupt)
 {
 	sqlite3 *connection = NULL;
-	int version = 0, known = 0;
+	int version = 0, known = newest_format(name);
 	struct stat file;
 
 	/* The log of a database that was lost must not be taken for the new one's. */
@@ -116,9 +134,9 @@ open_file(enum db_name name, const char *path, bool *is_corrupt)
 	if (code == SQLITE_OK)
 		code = sqlite3_busy_timeout(connection, OPEN_TIMEOUT);
 	if (code == SQLITE_OK)
-		code = read_version(connection, &version);
+		code = ask(connection, "PRAGMA user_version", &version);
 	if (code == SQLITE_OK)
-		code = migrate(connection, name, version, &known);
+		code = migrate(connection, name, version);
 	if (code == SQLITE_OK)
 		code = sqlite3_exec(connection,
 		    "PRAGMA cache_size = -256; PRAGMA journal_size_limit = 4194304; PRAGMA temp_store = MEMORY",
@@ -162,4 +180,41 @@ schema_disconnect(enum db_name name, sqlite3 *connection, int64_t epoch)
 	if (epoch != epochs[name])
 		sqlite3_db_config(connection, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
 	sqlite3_close(connection);
+}
+
+enum result
+schema_inspect(enum db_name name, struct buf *why)
+{
+	sqlite3 *connection = NULL;
+	int version = 0, is_sound = 0;
+	char path[PATH_MAX];
+
+	text_format(path, sizeof(path), "%s/%s.db", settings.data_dir, db_label(name));
+	if (access(path, F_OK) == -1 && errno == ENOENT)
+		return R_MISSING;
+
+	int code = sqlite3_open_v2(path, &connection, SQLITE_OPEN_READWRITE, NULL);
+	if (code == SQLITE_OK && sqlite3_db_readonly(connection, "main"))
+		code = SQLITE_READONLY;
+	if (code == SQLITE_OK) {
+		sqlite3_db_config(connection, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
+		sqlite3_busy_timeout(connection, OPEN_TIMEOUT);
+		code = ask(connection, "PRAGMA user_version", &version);
+	}
+	if (code == SQLITE_OK)
+		code = ask(
+		    connection, "SELECT quick_check = 'ok' FROM pragma_quick_check(1)", &is_sound);
+	sqlite3_close(connection);
+
+	if (code != SQLITE_OK) {
+		buf_puts(why, sqlite3_errstr(code));
+		return code == SQLITE_CORRUPT || code == SQLITE_NOTADB ? R_MISMATCH : R_FAILED;
+	}
+	if (version > newest_format(name)) {
+		buf_printf(why, "its format, %d, is newer than this Larder", version);
+		return R_TOO_LARGE;
+	}
+	if (!is_sound)
+		buf_puts(why, "it is corrupt");
+	return is_sound ? R_DONE : R_MISMATCH;
 }

@@ -2,6 +2,7 @@
 
 #include "metrics.h"
 #include "node.h"
+#include "store/index/sql.h"
 
 #define SLOT_BITS 16
 #define SLOTS (1 << SLOT_BITS)
@@ -68,7 +69,7 @@ flush(enum db_name name, enum db_mode mode)
 	if (count == 0)
 		return R_DONE;
 
-	for (size_t slot = next_taken(table, 0); slot < SLOTS && result == R_DONE; db_give_way()) {
+	for (size_t slot = next_taken(table, 0); slot < SLOTS && result == R_DONE; db_yield()) {
 		struct db *db = db_write(name, mode);
 
 		for (int rows = 0; rows < USES_PER_STEP && slot < SLOTS && db_ok(db); rows++) {
@@ -144,8 +145,7 @@ touch_rewind(enum db_name name)
 	};
 	enum result result = R_DONE;
 
-	for (int64_t rows = ROWS_PER_STEP; rows == ROWS_PER_STEP && result == R_DONE;
-	     db_give_way()) {
+	for (int64_t rows = ROWS_PER_STEP; rows == ROWS_PER_STEP && result == R_DONE; db_yield()) {
 		struct db *db = db_write(name, DB_LAZY);
 		int64_t now = clock_wall();
 

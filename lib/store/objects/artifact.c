@@ -7,11 +7,11 @@
 #include "base/file.h"
 #include "base/thread.h"
 #include "log.h"
-#include "store/index/queue.h"
-#include "store/space/space.h"
-#include "store/index/touch.h"
 #include "store/disk/tree.h"
 #include "store/disk/verified.h"
+#include "store/index/files.h"
+#include "store/index/touch.h"
+#include "store/index/transfers.h"
 
 /* Up to this size, which covers 99% of Xcode's artifacts, a hit can afford to wait for a hash. */
 #define HASHED_MAX MiB
@@ -70,12 +70,8 @@ discard(const struct artifact *artifact)
 	metrics_count(COUNT_ERROR_DAMAGED);
 
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
-	if (db_ok(db) && is_still_named(artifact)) {
-		if (unlinkat(tree_dir(), key->path, 0) == -1)
-			db_fail(db, tree_fault("remove", key->path));
-		index_drop_file(db, key);
-		space_recount(db);
-	}
+	if (db_ok(db) && is_still_named(artifact))
+		db_fail(db, files_remove(db, key));
 	db_end(db);
 }
 
@@ -109,10 +105,10 @@ check_sum(struct artifact *artifact)
 
 /*
  * A file has no seal if another program stored it, if it was copied without its attributes, or
- * where the file system has none. Its row then stands in.
+ * where the file system has none. Its row is used instead.
  */
 static enum result
-borrow_seal(struct artifact *artifact)
+read_seal_from_row(struct artifact *artifact)
 {
 	struct index_entry entry;
 	enum result result = index_look_up(artifact->key, &entry);
@@ -133,12 +129,12 @@ open_with_seal(struct artifact *artifact, const struct key *key, struct stat *fi
 
 	enum result result = tree_open_file(key, &artifact->fd, file);
 	if (result == R_DONE && !seal_read(&artifact->seal, artifact->fd, file))
-		result = borrow_seal(artifact);
+		result = read_seal_from_row(artifact);
 	return result;
 }
 
 static enum result
-hold_to_seal(struct artifact *artifact, const struct stat *file)
+check_seal(struct artifact *artifact, const struct stat *file)
 {
 	struct seal *seal = &artifact->seal;
 
@@ -168,15 +164,16 @@ examine(struct artifact *artifact, const struct key *key)
 	struct stat file;
 
 	enum result result = open_with_seal(artifact, key, &file);
-	if (result != R_DONE || (result = hold_to_seal(artifact, &file)) != R_MISMATCH)
+	if (result != R_DONE || (result = check_seal(artifact, &file)) != R_MISMATCH)
 		return result;
 
-	/* A borrowed seal may be another version's. Under the lock, no overwrite is half done. */
+	/* The row's seal may be of another version. Look again under the lock, between overwrites.
+	 */
 	artifact_close(artifact);
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 	result = db_ok(db) ? open_with_seal(artifact, key, &file) : R_BUSY;
 	db_end(db);
-	return result == R_DONE ? hold_to_seal(artifact, &file) : result;
+	return result == R_DONE ? check_seal(artifact, &file) : result;
 }
 
 enum result
@@ -206,7 +203,7 @@ artifact_find(struct artifact *artifact, const struct key *key)
 			artifact->tier = TIER_S3;
 			artifact->seal = query.seal;
 			artifact->remote = query.object;
-			queue_wish(key);
+			transfers_request_download(key);
 			return R_DONE;
 		}
 		if (query.known.on_disk && result == R_MISSING)
@@ -325,6 +322,5 @@ artifact_delete(const struct key *key)
 	    (unlinkat(tree_dir(), key->path, 0) == 0 ? !tree_sync_parents(key->path, 0)
 	                                             : errno != ENOENT))
 		db_fail(db, tree_fault("remove", key->path));
-	space_recount(db);
 	return db_end(db);
 }

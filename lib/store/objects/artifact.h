@@ -1,9 +1,10 @@
 /*
  * Reading an artifact, from the disk or from S3.
  *
- * A file is held to its seal. Every hit checks its size and time. One of up to a megabyte is hashed
- * too, unless that was done lately (verified.h); a larger one, whenever it is read whole from here.
- * One that fails is removed, so it is a miss, or a hit from S3, and the next upload mends it.
+ * A file is checked against its seal. Every hit checks its size and time. One of up to a megabyte
+ * is hashed too, unless that was done lately (verified.h); a larger one, whenever it is read whole
+ * from here. One that fails is removed, so it is a miss, or a hit from S3, and the next upload
+ * mends it.
  */
 #ifndef LARDER_ARTIFACT_H
 #define LARDER_ARTIFACT_H
@@ -24,7 +25,7 @@ struct artifact {
 	struct remote_object remote;
 };
 
-/* A use of it: looks on disk and then in S3, notes the access, and asks for what S3 has. */
+/* Looks on disk and then in S3, notes the access, and requests a download of what S3 has. */
 enum result artifact_find(struct artifact *artifact, const struct key *key);
 
 /* Looks on disk only, and notes nothing. */

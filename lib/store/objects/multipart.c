@@ -6,17 +6,12 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "base/clock.h"
 #include "base/file.h"
 #include "base/text.h"
 #include "settings/settings.h"
-#include "store/index/db.h"
-#include "store/space/space.h"
 #include "store/disk/tree.h"
 #include "store/objects/writer.h"
-
-#define IS_OPEN "(boot_id = ?1 AND touched_at > ?2)"
-#define OPEN_NOW TEXT(clock_boot_id()), INT(clock_steady() - settings.multipart_idle_timeout)
+#include "store/space/space.h"
 
 /* What path_of takes beside the number of a part. */
 enum { FOLDER = -1, SLOTS = 0 };
@@ -57,17 +52,11 @@ new_uuid(void)
 enum result
 multipart_start(struct session_id *id, const struct key *key)
 {
-	struct project project = key_project(key);
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 
 	*id = new_uuid();
-	if (db_number(db, "SELECT count(*) FROM multipart_sessions WHERE project = ?3 AND " IS_OPEN,
-	        OPEN_NOW, TEXT(project.name)) >= settings.multipart_max_sessions)
+	if (!sessions_add(db, id->text, key))
 		db_fail(db, R_TOO_MANY);
-	db_run(db,
-	    "INSERT INTO multipart_sessions (id, project, key, boot_id, touched_at) VALUES (?1, ?2, ?3, ?4, ?5)",
-	    TEXT(id->text), TEXT(project.name), TEXT(key->path), TEXT(clock_boot_id()),
-	    INT(clock_steady()));
 	return db_end(db);
 }
 
@@ -76,23 +65,10 @@ static struct db *
 enter(const struct project *project, const char *id, struct key *key)
 {
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
-	sqlite3_stmt *row = db_query(db,
-	    "SELECT key FROM multipart_sessions WHERE id = ?3 AND project = ?4 AND " IS_OPEN,
-	    OPEN_NOW, TEXT(id), TEXT(project->name));
 
-	if (!db_row(db, row) || !key_parse(key, db_text(row, 0)))
+	if (!sessions_renew(db, id, project, key))
 		db_fail(db, R_MISSING);
-	sqlite3_reset(row);
-	db_run(db, "UPDATE multipart_sessions SET touched_at = ?2 WHERE id = ?1", TEXT(id),
-	    INT(clock_steady()));
 	return db;
-}
-
-static int64_t
-total_size(struct db *db, const char *id)
-{
-	return db_number(
-	    db, "SELECT sum(size) FROM multipart_parts WHERE session_id = ?1", TEXT(id));
 }
 
 static int64_t
@@ -131,15 +107,12 @@ part_begin(struct part *part, int64_t size)
 	struct key key;
 	struct db *db = enter(part->project, part->session, &key);
 	bool is_repeat =
-	    db_number(db, "SELECT 1 FROM multipart_parts WHERE session_id = ?1 AND number = ?2",
-	        TEXT(part->session), INT(part->number));
+	    sessions_find_part(db, part->session, part->number, &(struct part_row){ 0 });
 	bool has_slot =
 	    db_ok(db) && !is_repeat && slot_of(part->number) < settings.max_artifact_size;
 
 	/* A file that has been lost must not come back with holes for the parts that were in it. */
-	bool is_first =
-	    !db_number(db, "SELECT 1 FROM multipart_parts WHERE session_id = ?1 AND NOT is_aside",
-	        TEXT(part->session));
+	bool is_first = sessions_summarise_parts(db, part->session).in_slots == 0;
 	part->temp = (struct temp){ .fd = has_slot && db_ok(db)
 		    ? lock_slots(part->session, part->number, is_first ? O_CREAT : 0)
 		    : -1 };
@@ -148,7 +121,7 @@ part_begin(struct part *part, int64_t size)
 		part->result = part->is_aside ? temp_create(&part->temp)
 		                              : temp_borrow(&part->temp, part->temp.fd);
 	if (part->result == R_DONE)
-		part->result = temp_reserve(&part->temp, size);
+		part->result = space_reserve(&part->temp, size);
 	return part->result;
 }
 
@@ -160,7 +133,7 @@ part_append(void *arg, const void *data, size_t size)
 	if (part->result == R_DONE && part->temp.size + (int64_t)size > PART_SIZE_MAX)
 		part->result = R_TOO_LARGE;
 	if (part->result == R_DONE)
-		part->result = temp_append(&part->temp, data, size);
+		part->result = space_append(&part->temp, data, size);
 	return part->result == R_DONE;
 }
 
@@ -178,13 +151,12 @@ keep_part(struct part *part)
 	struct db *db = enter(part->project, part->session, &key);
 	if (fstat(part->temp.fd, &file) == -1 || file.st_nlink == 0)
 		db_fail(db, R_MISSING);
-	db_run(db, "INSERT OR REPLACE INTO multipart_parts VALUES (?1, ?2, ?3, ?4)",
-	    TEXT(part->session), INT(part->number), INT(part->temp.size), INT(part->is_aside));
-	if (total_size(db, part->session) > settings.max_artifact_size)
+	sessions_put_part(
+	    db, part->session, part->number, (struct part_row){ part->temp.size, part->is_aside });
+	if (sessions_summarise_parts(db, part->session).size > settings.max_artifact_size)
 		db_fail(db, R_TOO_LARGE);
 	if (db_ok(db) && part->is_aside && temp_move(&part->temp, aside.text) == -1)
 		db_fail(db, tree_fault("store", aside.text));
-	space_recount(db);
 	return db_end(db);
 }
 
@@ -198,9 +170,8 @@ clear_slot(const struct part *part)
 	    fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, slot_of(part->number), PART_SIZE_MAX);
 
 	struct db *db = db_write(DB_METADATA, part->result == R_BUSY ? DB_OPTIONAL : DB_LAZY);
-	if (!db_number(
-	        db, "SELECT 1 FROM multipart_parts WHERE session_id = ?1", TEXT(part->session)) &&
-	    db_ok(db) && fcntl(fd, F_OFD_SETLK, &(struct flock){ .l_type = F_WRLCK }) == 0)
+	if (sessions_summarise_parts(db, part->session).count == 0 && db_ok(db) &&
+	    fcntl(fd, F_OFD_SETLK, &(struct flock){ .l_type = F_WRLCK }) == 0)
 		unlinkat(tree_dir(), path_of(part->session, SLOTS).text, 0);
 	db_end(db);
 }
@@ -220,24 +191,19 @@ static void
 copy_part(struct writer *writer, const char *id, int64_t number)
 {
 	struct db *db = db_read(DB_METADATA);
-	sqlite3_stmt *row = db_query(db,
-	    "SELECT size, is_aside FROM multipart_parts WHERE session_id = ?1 AND number = ?2",
-	    TEXT(id), INT(number));
+	struct part_row part;
 	struct stat file;
 
-	if (!db_row(db, row))
+	if (!sessions_find_part(db, id, number, &part))
 		db_fail(db, R_MISSING);
-
-	int64_t size = sqlite3_column_int64(row, 0);
-	bool is_aside = sqlite3_column_int(row, 1);
 	if ((writer->result = db_end(db)) != R_DONE)
 		return;
 
-	struct path path = path_of(id, is_aside ? number : SLOTS);
+	struct path path = path_of(id, part.is_aside ? number : SLOTS);
 	int fd = openat(tree_dir(), path.text, O_RDONLY | O_CLOEXEC);
 	bool is_copied = fd != -1 && fstat(fd, &file) == 0 &&
-	    file_pour(fd, is_aside ? 0 : slot_of(number), is_aside ? file.st_size : size,
-	        writer_append, writer);
+	    file_pour(fd, part.is_aside ? 0 : slot_of(number),
+	        part.is_aside ? file.st_size : part.size, writer_append, writer);
 	if (!is_copied && writer->result == R_DONE)
 		writer->result =
 		    errno == ENOENT || errno == ENODATA ? R_MISSING : tree_fault("read", path.text);
@@ -249,7 +215,7 @@ begin_copy(
     struct writer *writer, const struct key *key, const char *id, int64_t count, int64_t size)
 {
 	if (writer_begin(writer, key, PUT_IF_ABSENT, -1) == R_DONE)
-		temp_take_over(&writer->temp, size);
+		temp_reserve(&writer->temp, size); /* no room is made: the parts are about to go */
 	for (int64_t number = 1; number <= count && writer->result == R_DONE; number++)
 		copy_part(writer, id, number);
 	if (writer->result == R_DONE && writer->temp.size != size)
@@ -261,9 +227,7 @@ end_session(const char *id)
 {
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 
-	db_run(db, "DELETE FROM multipart_sessions WHERE id = ?1", TEXT(id));
-	db_run(db, "DELETE FROM multipart_parts WHERE session_id = ?1", TEXT(id));
-	space_recount(db);
+	sessions_delete(db, id);
 
 	enum result result = db_end(db);
 	if (result == R_DONE && !dir_remove(tree_dir(), path_of(id, FOLDER).text))
@@ -279,15 +243,12 @@ multipart_complete(
 	struct key key;
 
 	struct db *db = enter(project, id, &key);
-	int64_t size = total_size(db, id);
-	if (!db_number(db,
-	        "SELECT count(*) = ?2 AND max(number) = ?2 FROM multipart_parts WHERE session_id = ?1",
-	        TEXT(id), INT(count)))
+	struct parts_summary parts = sessions_summarise_parts(db, id);
+	if (count == 0 || parts.count != count || parts.last != count)
 		db_fail(db, R_CUT);
 
-	bool needs_copy = db_number(db,
-	    "SELECT 1 FROM multipart_parts WHERE session_id = ?1 AND (is_aside OR (number < ?2 AND size != ?3))",
-	    TEXT(id), INT(count), INT(PART_SIZE_MAX));
+	bool needs_copy =
+	    parts.in_slots < count || (parts.first_short != 0 && parts.first_short < count);
 	int fd = db_ok(db) && !needs_copy ? lock_slots(id, SLOTS, 0) : -1;
 	enum result result = db_end(db);
 	if (result != R_DONE) {
@@ -296,9 +257,9 @@ multipart_complete(
 	}
 
 	bool is_in_place =
-	    fd != -1 && writer_begin_with(&writer, &key, fd, path_of(id, SLOTS).text, size);
+	    fd != -1 && writer_begin_with(&writer, &key, fd, path_of(id, SLOTS).text, parts.size);
 	if (!is_in_place)
-		begin_copy(&writer, &key, id, count, size);
+		begin_copy(&writer, &key, id, count, parts.size);
 	writer.seal.is_declared = declared != NULL;
 
 	/* After a failed sync, the parts themselves cannot be trusted to be on the disk. */
@@ -319,14 +280,9 @@ multipart_sweep(int64_t *removed)
 	dir_open(&folders, tree_dir(), TREE_PARTS);
 	struct db *db = db_read(DB_METADATA);
 	for (size_t i = 0; i < folders.count; i++)
-		if (!db_number(db, "SELECT 1 FROM multipart_sessions WHERE id = ?1",
-		        TEXT(folders.names[i])))
+		if (!sessions_exists(db, folders.names[i]))
 			buf_printf(&ids, "%s%c", folders.names[i], '\0');
-
-	sqlite3_stmt *row =
-	    db_query(db, "SELECT id FROM multipart_sessions WHERE NOT " IS_OPEN, OPEN_NOW);
-	while (db_row(db, row))
-		buf_printf(&ids, "%s%c", db_text(row, 0), '\0');
+	sessions_find_expired(db, &ids);
 
 	enum result result = db_end(db);
 	for (size_t at = 0; at < ids.size && result == R_DONE; at += strlen(ids.data + at) + 1)

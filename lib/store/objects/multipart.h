@@ -11,10 +11,9 @@
 #define LARDER_MULTIPART_H
 
 #include "base/digest.h"
-#include "store/disk/key.h"
 #include "store/disk/temp.h"
+#include "store/index/sessions.h"
 
-#define PART_SIZE_MAX (10 * MiB)
 #define PART_NUMBER_MAX 10000
 
 struct session_id {

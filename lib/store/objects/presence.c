@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "store/objects/artifact.h"
-#include "store/index/queue.h"
+#include "store/index/transfers.h"
 #include "store/index/touch.h"
 #include "store/disk/tree.h"
 
@@ -15,7 +15,7 @@ has_size(const struct probe *probe, int64_t size)
 
 /* Settles the probe from the disk and the index. False if S3 must be asked. */
 static bool
-settle_here(struct db *db, struct probe *probe, enum presence_mode mode, bool *is_suspect)
+look_locally(struct db *db, struct probe *probe, enum presence_mode mode, bool *is_suspect)
 {
 	struct index_entry known;
 	struct stat file;
@@ -31,7 +31,7 @@ settle_here(struct db *db, struct probe *probe, enum presence_mode mode, bool *i
 	if (!remote_is_current(&known))
 		return true;
 	if (mode == PRESENCE_CONFIRM || !known.in_s3 ||
-	    known.confirmed_at < clock_wall() - INDEX_MEMORY)
+	    known.confirmed_at < clock_wall() - INDEX_TRUST_TIME)
 		return false;
 	if (has_size(probe, known.seal.size))
 		probe->presence = PRESENCE_S3;
@@ -50,7 +50,7 @@ opens(const struct key *key)
 }
 
 static void
-settle_in_s3(struct probe **probes, size_t count, enum presence_mode mode)
+look_in_s3(struct probe **probes, size_t count, enum presence_mode mode)
 {
 	struct remote_query *queries = xmalloc(count * sizeof(*queries));
 
@@ -62,7 +62,7 @@ settle_in_s3(struct probe **probes, size_t count, enum presence_mode mode)
 			continue;
 		probes[i]->presence = PRESENCE_S3;
 		if (mode == PRESENCE_CONFIRM)
-			queue_wish(&probes[i]->key);
+			transfers_request_download(&probes[i]->key);
 	}
 	free(queries);
 }
@@ -76,7 +76,7 @@ presence_check(struct probe *probes, size_t count, enum presence_mode mode)
 
 	struct db *db = db_read(DB_METADATA);
 	for (size_t i = 0; i < count; i++)
-		if (!settle_here(db, &probes[i], mode, &is_suspect[i]))
+		if (!look_locally(db, &probes[i], mode, &is_suspect[i]))
 			open[open_count++] = &probes[i];
 	bool is_known = db_end(db) == R_DONE;
 
@@ -91,7 +91,7 @@ presence_check(struct probe *probes, size_t count, enum presence_mode mode)
 		}
 	}
 	if (open_count > 0 && is_known && mode != PRESENCE_LOCAL)
-		settle_in_s3(open, open_count, mode);
+		look_in_s3(open, open_count, mode);
 	free(is_suspect);
 	free(open);
 }

@@ -12,9 +12,9 @@ enum presence {
 };
 
 enum presence_mode {
-	PRESENCE_LOCAL,   /* believe the index about S3, and never ask */
-	PRESENCE_TRUST,   /* believe the index about S3, and ask only about what it does not know */
-	PRESENCE_CONFIRM, /* ask S3 about all that is not on disk, and wish for what it has */
+	PRESENCE_LOCAL,   /* trust the index about S3, and never ask */
+	PRESENCE_TRUST,   /* trust the index about S3, and ask only about what it does not know */
+	PRESENCE_CONFIRM, /* ask S3 about all that is not on disk, and download what it has */
 };
 
 struct probe {

@@ -6,8 +6,8 @@
  * So a name never shows less than a whole file, even after a power cut, and a row never promises a
  * name that could still be lost.
  *
- * A sync costs about the same for a few files as for many. So processes take turns, and what
- * arrives while one waits goes into its group.
+ * A sync costs about the same for a few files as for many. So one process publishes at a time,
+ * and what arrives while another waits for the publish lock goes into its group.
  */
 #include "store/objects/writer.h"
 
@@ -20,10 +20,9 @@
 #include "base/file.h"
 #include "base/thread.h"
 #include "node.h"
-#include "store/index/index.h"
-#include "store/index/queue.h"
-#include "store/space/space.h"
 #include "store/disk/tree.h"
+#include "store/index/files.h"
+#include "store/index/transfers.h"
 
 /*
  * From this many files on, one sync of the file system is cheaper than one of each. But it also
@@ -33,8 +32,8 @@
 #define SYNC_ALL_SLOW 250
 #define SYNC_ALL_PAUSE (10 * SECONDS)
 
-/* The turn guards nothing, so one that is not to be had is done without. */
-#define TURN_WAIT 100
+/* This lock only makes groups larger, so publish without it after a time-out. */
+#define PUBLISH_LOCK_WAIT 100
 
 struct submission {
 	struct group_member member;
@@ -50,7 +49,7 @@ struct batch {
 /* Only the group's leader runs this file's code, so its state needs no lock. */
 static int64_t sync_all_paused_until;
 
-static pthread_mutex_t *turn;
+static pthread_mutex_t *publish_lock;
 
 static void
 reset(void *region)
@@ -61,7 +60,7 @@ reset(void *region)
 void
 writer_start(void)
 {
-	turn = region_map("publishing", sizeof(pthread_mutex_t), 1, reset);
+	publish_lock = region_map("publishing", sizeof(pthread_mutex_t), 1, reset);
 }
 
 static bool
@@ -111,8 +110,8 @@ sync_files(const struct batch *batch)
 	for (size_t i = 0; i < batch->count; i++)
 		unsynced += !batch->writers[i]->is_synced;
 
-	bool is_wholesale = may_sync_all(unsynced);
-	enum result result = is_wholesale ? sync_all(unsynced) : R_DONE;
+	bool uses_syncfs = may_sync_all(unsynced);
+	enum result result = uses_syncfs ? sync_all(unsynced) : R_DONE;
 	for (size_t i = 0; i < batch->count; i++) {
 		struct writer *writer = batch->writers[i];
 		const char *path = writer->temp.path;
@@ -121,7 +120,7 @@ sync_files(const struct batch *batch)
 			continue;
 		if (result != R_DONE)
 			writer->result = result;
-		else if (!(is_wholesale ? was_written(path) : file_sync(tree_dir(), path)))
+		else if (!(uses_syncfs ? was_written(path) : file_sync(tree_dir(), path)))
 			writer->result = tree_fault("sync", path);
 	}
 }
@@ -133,7 +132,7 @@ keep_first(struct db *db, struct writer *writer)
 	struct index_entry known;
 
 	index_find(db, &writer->key, &known);
-	enum result result = known.on_disk ? R_DONE : index_adopt(db, &writer->key, FROM_CLIENT);
+	enum result result = known.on_disk ? R_DONE : files_adopt(db, &writer->key, FROM_CLIENT);
 	return result == R_DONE ? R_EXISTS : result;
 }
 
@@ -143,7 +142,7 @@ place(struct db *db, struct writer *writer)
 	const struct key *key = &writer->key;
 	struct stat file;
 
-	if (writer->ticket != 0 && !queue_finish(db, key, writer->ticket))
+	if (writer->ticket != 0 && !transfers_finish(db, key, writer->ticket))
 		return R_EXISTS;
 	if (writer->mode == PUT_IF_ABSENT && tree_has_file(key, &file))
 		return keep_first(db, writer);
@@ -168,7 +167,7 @@ sync_folders(const struct batch *batch)
 	for (size_t i = 0; i < batch->count; i++) {
 		const struct writer *writer = batch->writers[i];
 
-		/* A pull that came too late has no file there, and perhaps no folder. */
+		/* A download that came too late has no file there, and perhaps no folder. */
 		if ((writer->result == R_DONE ||
 		        (writer->result == R_EXISTS && writer->ticket == 0)) &&
 		    !tree_sync_parents(writer->key.path, writer->folders_made))
@@ -179,7 +178,7 @@ sync_folders(const struct batch *batch)
 
 /* An overwrite cannot be taken back, but the file that it leaves is whole. */
 static void
-take_back(const struct batch *batch)
+unpublish(const struct batch *batch)
 {
 	for (size_t i = 0; i < batch->count; i++) {
 		const struct writer *writer = batch->writers[i];
@@ -201,9 +200,8 @@ publish(const struct batch *batch)
 			batch->writers[i]->result = place(db, batch->writers[i]);
 	if (db_ok(db))
 		db_fail(db, sync_folders(batch));
-	space_recount(db);
 	if (!db_ok(db))
-		take_back(batch);
+		unpublish(batch);
 	return db;
 }
 
@@ -230,14 +228,14 @@ gather(const struct group_member *first)
 static struct group_member *
 commit(struct group *group)
 {
-	bool has_turn = region_lock_within(turn, TURN_WAIT);
+	bool has_lock = region_lock_within(publish_lock, PUBLISH_LOCK_WAIT);
 	struct group_member *first = group_collect(group);
 	struct batch batch = gather(first);
 	struct db *db = batch.count > 0 ? publish(&batch) : NULL;
 
 	/* The next group can sync its files meanwhile. */
-	if (has_turn)
-		region_unlock(turn);
+	if (has_lock)
+		region_unlock(publish_lock);
 
 	enum result result = db != NULL ? db_end(db) : R_DONE;
 	for (size_t i = 0; i < batch.count && result != R_DONE; i++)

@@ -8,6 +8,7 @@
 #include "settings/settings.h"
 #include "store/disk/follower.h"
 #include "store/disk/tree.h"
+#include "store/space/space.h"
 
 /* From this size on, hashing is worth a thread of its own. */
 #define FOLLOW_FROM (2 * MiB)
@@ -23,7 +24,7 @@ writer_begin(struct writer *writer, const struct key *key, enum put_mode mode, i
 	writer->result =
 	    size > settings.max_artifact_size ? R_TOO_LARGE : temp_create(&writer->temp);
 	if (writer->result == R_DONE)
-		writer->result = temp_reserve(&writer->temp, size);
+		writer->result = space_reserve(&writer->temp, size);
 	return writer->result;
 }
 
@@ -53,7 +54,7 @@ writer_append(void *arg, const void *data, size_t size)
 	if (writer->result == R_DONE && temp->size + (int64_t)size > settings.max_artifact_size)
 		writer->result = R_TOO_LARGE;
 	if (writer->result == R_DONE)
-		writer->result = temp_append(temp, data, size);
+		writer->result = space_append(temp, data, size);
 	if (writer->result != R_DONE)
 		return false;
 

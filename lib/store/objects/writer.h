@@ -20,7 +20,7 @@ enum put_mode {
 struct writer {
 	struct key key;
 	enum put_mode mode;
-	int64_t ticket;   /* of the pull that this is, or 0 */
+	int64_t ticket;   /* of the download that this is, or 0 */
 	struct seal seal; /* the caller may set `is_declared` and `attributes` before sealing */
 	enum result result;
 

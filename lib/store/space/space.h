@@ -1,8 +1,8 @@
-/* How full the disk is, and eviction. */
+/* How full the disk is, and whether an upload fits. */
 #ifndef LARDER_SPACE_H
 #define LARDER_SPACE_H
 
-#include "store/index/db.h"
+#include "store/disk/temp.h"
 
 /* In bytes: of STORAGE_MAX_SIZE where that is set, and of the file system otherwise. */
 struct space {
@@ -12,29 +12,16 @@ struct space {
 	bool is_crowded;   /* other data leaves the cache no way to keep its marks */
 };
 
-struct eviction {
-	int64_t files, bytes;
-};
-
-void space_start(void);
 struct space space_measure(void);
 
 /* Of the file system that holds `fd`, whatever STORAGE_MAX_SIZE is. It needs no open store. */
 struct space space_of_disk(int fd);
 
-/* Before the end of a transaction that adds or removes files: tells all processes the new total. */
-void space_recount(struct db *db);
-
 /*
- * Sees to it that `bytes`, which have just been reserved, fit. The worker normally keeps well
- * ahead; where it has not, this evicts. R_FULL if what is left may not be evicted.
+ * Makes room for the file to grow to `size`. The worker normally keeps well ahead; where it has
+ * not, this evicts. R_FULL if what is left may not be evicted.
  */
-enum result space_make_room(int64_t bytes);
-
-/*
- * Evicts the least recently used, in one short transaction, towards freeing `bytes`; and adds what
- * it did to `done`. R_MISSING if nothing may be evicted.
- */
-enum result space_evict(int64_t bytes, struct eviction *done);
+enum result space_reserve(struct temp *temp, int64_t size);
+enum result space_append(struct temp *temp, const void *data, size_t size);
 
 #endif

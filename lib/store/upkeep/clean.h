@@ -12,10 +12,7 @@
 enum result clean_request(const struct project *project);
 bool clean_is_pending(void);
 
-/*
- * Removes what all requests so far have left, with the "clean" job's lock held. `go_on` is told of
- * each batch of things removed, and may stop the work, which is R_CUT.
- */
-enum result clean_finish(bool (*go_on)(int64_t removed));
+/* Removes what all requests so far have left. The caller holds the "clean" job's lock. */
+enum result clean_finish(progress_fn *go_on);
 
 #endif

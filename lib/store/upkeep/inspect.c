@@ -1,86 +1,30 @@
 #include "store/upkeep/inspect.h"
 
-#include <errno.h>
 #include <stdlib.h>
 
 #include "base/file.h"
-#include "base/text.h"
+#include "node.h"
 #include "settings/settings.h"
-#include "store/objects/artifact.h"
-#include "store/index/queue.h"
-#include "store/index/schema.h"
-#include "store/space/space.h"
 #include "store/disk/tree.h"
+#include "store/index/facts.h"
+#include "store/index/files.h"
+#include "store/index/transfers.h"
+#include "store/objects/artifact.h"
 
 #define STEP 256
 
-/* Appends the first column of the statement's first row. */
-static int
-ask(sqlite3 *connection, const char *sql, struct buf *answer)
+void
+inspect_replace_if_corrupt(enum db_name name)
 {
-	sqlite3_stmt *statement;
-	int code = sqlite3_prepare_v2(connection, sql, -1, &statement, NULL);
+	struct buf why = { 0 };
 
-	if (code == SQLITE_OK && sqlite3_step(statement) == SQLITE_ROW)
-		buf_puts(answer, db_text(statement, 0));
-	return code != SQLITE_OK ? code : sqlite3_finalize(statement);
+	if (schema_inspect(name, &why) == R_MISMATCH)
+		schema_give_up(name, schema_epoch(name), true);
+	buf_free(&why);
 }
 
-static int64_t
-newest_format(enum db_name name)
-{
-	int64_t count = 0;
-
-	for (const struct migration *step = migrations; step->sql != NULL; step++)
-		count += text_equal(step->database, db_label(name));
-	return count;
-}
-
-enum result
-inspect_database(enum db_name name, struct buf *why)
-{
-	struct buf path = { 0 }, version = { 0 }, verdict = { 0 };
-	enum result result = R_MISSING;
-	sqlite3 *connection = NULL;
-	struct stat file;
-	int64_t format = 0;
-
-	buf_printf(&path, "%s/%s.db", settings.data_dir, db_label(name));
-	if (stat(path.data, &file) == -1 && errno == ENOENT)
-		goto done;
-
-	int code = sqlite3_open_v2(path.data, &connection, SQLITE_OPEN_READWRITE, NULL);
-	if (code == SQLITE_OK && sqlite3_db_readonly(connection, "main"))
-		code = SQLITE_READONLY;
-	if (code == SQLITE_OK) {
-		sqlite3_db_config(connection, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
-		sqlite3_busy_timeout(connection, 5 * SECONDS);
-		code = ask(connection, "PRAGMA user_version", &version);
-	}
-	if (code == SQLITE_OK)
-		code = ask(connection, "PRAGMA quick_check(1)", &verdict);
-
-	if (code != SQLITE_OK) {
-		buf_puts(why, sqlite3_errstr(code));
-		result = code == SQLITE_CORRUPT || code == SQLITE_NOTADB ? R_MISMATCH : R_FAILED;
-	} else if (text_to_number(version.data, &format) && format > newest_format(name)) {
-		buf_printf(why, "its format, %s, is newer than this Larder", version.data);
-		result = R_TOO_LARGE;
-	} else if (!text_equal(verdict.data, "ok")) {
-		buf_puts(why, "it is corrupt");
-		result = R_MISMATCH;
-	} else {
-		result = R_DONE;
-	}
-done:
-	sqlite3_close(connection);
-	buf_free(&verdict);
-	buf_free(&version);
-	buf_free(&path);
-	return result;
-}
-
-/* What a crash leaves of an upload that was never acknowledged. The sweep will see to it. */
+/* A crash can leave the file of an upload that was never acknowledged. The scan removes it later.
+ */
 static bool
 is_in_flight(const struct seal *seal)
 {
@@ -106,14 +50,13 @@ compare_with_row(struct db *db, const struct key *key)
 	bool is_sealed = seal_read(&seal, fd, &file);
 	file_close(fd);
 	if (!row.on_disk)
-		return is_in_flight(&seal) && index_has_adopted(db) ? FOUND_SOUND : FOUND_NO_ROW;
+		return is_in_flight(&seal) && facts_is_adopted(db) ? FOUND_SOUND : FOUND_NO_ROW;
 	if (is_sealed && !(row.seal.has_sum && sha256_equal(row.seal.sum, seal.sum)))
 		return is_in_flight(&seal) && seal.written_ns != row.seal.written_ns
 		    ? FOUND_SOUND
 		    : FOUND_WRONG_ROW;
-	if (s3_is_configured() && !row.in_s3 && index_fits_buckets(db) &&
-	    !db_number(db, "SELECT 1 FROM transfers WHERE id = ?1 AND direction = ?2", INT(key->id),
-	        INT(PUSH)))
+	if (s3_is_configured() && !row.in_s3 && facts_match_buckets(db) &&
+	    !transfers_has_upload(db, key))
 		return FOUND_NOT_QUEUED;
 	return FOUND_SOUND;
 }
@@ -124,10 +67,9 @@ mend(struct db *db, const struct key *key, enum finding finding)
 	if (finding == FOUND_NO_FILE)
 		index_drop_file(db, key);
 	else if (finding == FOUND_NOT_QUEUED)
-		queue_push(db, key, true);
+		transfers_add_upload(db, key, true);
 	else
-		db_fail(db, index_adopt(db, key, FROM_DISK));
-	space_recount(db);
+		db_fail(db, files_adopt(db, key, FROM_DISK));
 }
 
 /* What looks wrong may be an upload or an eviction under way: look again, with the lock. */
@@ -204,7 +146,13 @@ check_rows(const struct inspection *inspection)
 enum result
 inspect_artifacts(const struct inspection *inspection)
 {
-	enum result result = tree_walk(NULL, check_file, (void *)inspection);
+	int lock = lock_take("orphans", LOCK_EXCLUSIVE);
+	enum result result = lock != -1 ? R_DONE : R_BUSY;
 
-	return result == R_DONE ? check_rows(inspection) : result;
+	if (result == R_DONE)
+		tree_walk(NULL, check_file, (void *)inspection, &result);
+	if (result == R_DONE)
+		result = check_rows(inspection);
+	lock_release(lock);
+	return result;
 }

@@ -2,16 +2,11 @@
 #ifndef LARDER_INSPECT_H
 #define LARDER_INSPECT_H
 
-#include "base/buf.h"
-#include "store/index/db.h"
 #include "store/disk/key.h"
+#include "store/index/schema.h"
 
-/*
- * Reads a whole database, on a connection of its own that changes nothing and needs no store_open.
- * R_MISSING if there is none yet, R_MISMATCH if it is corrupt, R_TOO_LARGE if its format is newer
- * than this program. `why` gets the details.
- */
-enum result inspect_database(enum db_name name, struct buf *why);
+/* Sets a database aside if it is corrupt. The store must be open. */
+void inspect_replace_if_corrupt(enum db_name name);
 
 enum finding {
 	FOUND_SOUND,
@@ -31,7 +26,7 @@ struct inspection {
 	void *arg;
 };
 
-/* Holds rows, files and checksums against one another, with the "orphans" job's lock held. */
+/* Checks that each file has a row and matches its checksum, and that each row has its file. */
 enum result inspect_artifacts(const struct inspection *inspection);
 
 #endif

@@ -8,13 +8,20 @@
 
 #include "base/file.h"
 #include "base/text.h"
+#include "log.h"
 #include "settings/settings.h"
-#include "store/index/index.h"
-#include "store/index/schema.h"
-#include "store/space/space.h"
+#include "store/bucket/buckets.h"
 #include "store/disk/tree.h"
+#include "store/index/facts.h"
+#include "store/index/files.h"
+#include "store/objects/multipart.h"
 
 #define STEP 512
+
+struct scan {
+	progress_fn *go_on;
+	int64_t adopted, deleted, deleted_bytes, mended;
+};
 
 /* What was found without the write lock is looked at again with it. */
 struct pass {
@@ -31,8 +38,7 @@ bool
 scan_is_unfinished(void)
 {
 	struct db *db = db_read(DB_METADATA);
-	bool is_unfinished =
-	    !index_has_adopted(db) || db_number(db, "SELECT 1 FROM orphan_scan_cursors");
+	bool is_unfinished = !facts_is_adopted(db) || facts_has_cursor(db);
 
 	return db_end(db) == R_DONE && is_unfinished;
 }
@@ -42,13 +48,11 @@ begin(struct scan *scan, const char *name, char position[KEY_MAX])
 {
 	struct pass *pass = xcalloc(1, sizeof(*pass));
 	struct db *db = db_read(DB_METADATA);
-	sqlite3_stmt *row =
-	    db_query(db, "SELECT position FROM orphan_scan_cursors WHERE pass = ?1", TEXT(name));
 
-	text_copy(position, KEY_MAX, db_row(db, row) ? db_text(row, 0) : "");
+	facts_get_cursor(db, name, position, KEY_MAX);
 	pass->scan = scan;
 	pass->epoch = schema_epoch(DB_METADATA);
-	pass->is_adopting = !index_has_adopted(db);
+	pass->is_adopting = !facts_is_adopted(db);
 	pass->result = db_end(db);
 	return pass;
 }
@@ -68,17 +72,11 @@ begin_step(struct pass *pass)
 static bool
 end_step(struct pass *pass, struct db *db, const char *name, const char *position)
 {
-	if (position != NULL)
-		db_run(db, "INSERT OR REPLACE INTO orphan_scan_cursors VALUES (?1, ?2)", TEXT(name),
-		    TEXT(position));
-	else
-		db_run(db, "DELETE FROM orphan_scan_cursors WHERE pass = ?1", TEXT(name));
-	space_recount(db);
+	facts_set_cursor(db, name, position);
 	pass->count = 0;
-	if ((pass->result = db_end(db)) == R_DONE && position != NULL &&
-	    !pass->scan->go_on(pass->scan))
+	if ((pass->result = db_end(db)) == R_DONE && position != NULL && !pass->scan->go_on(0, 0))
 		pass->result = R_CUT;
-	db_give_way();
+	db_yield();
 	return pass->result == R_DONE;
 }
 
@@ -101,20 +99,16 @@ fits_its_row(struct db *db, const struct key *key)
 	return known.on_disk && tree_has_file(key, &file) && seal_fits(&known.seal, &file);
 }
 
-/* A crash between an overwrite and its commit leaves the row, and S3, a version behind. */
 static bool
-catch_up(struct db *db, const struct key *key, const struct index_entry *known)
+update_row(struct db *db, const struct key *key, const struct index_entry *known)
 {
 	struct stat file;
-	struct seal seal;
 	int fd;
+	bool is_updated = tree_open_file(key, &fd, &file) == R_DONE &&
+	    files_update_row(db, key, fd, known->seal.written_ns);
 
-	bool is_behind = tree_open_file(key, &fd, &file) == R_DONE && seal_read(&seal, fd, &file) &&
-	    seal.written_ns != known->seal.written_ns;
-	if (is_behind)
-		index_add(db, key, &seal, file_disk_bytes(&file), FROM_CLIENT);
 	file_close(fd);
-	return is_behind;
+	return is_updated;
 }
 
 static void
@@ -129,19 +123,15 @@ settle_file(struct pass *pass, struct db *db, const struct key *key)
 	if (!db_ok(db))
 		return;
 	if (known.on_disk) {
-		scan->mended += catch_up(db, key, &known);
+		scan->mended += update_row(db, key, &known);
 	} else if (pass->is_adopting) {
-		enum result result = index_adopt(db, key, FROM_DISK);
+		enum result result = files_adopt(db, key, FROM_DISK);
 
 		scan->adopted += result == R_DONE;
 		if (result != R_DONE && result != R_MISSING)
 			pass->fault = result;
-	} else if (tree_has_file(key, &file) && file_mtime_ns(&file) <= old_ns) {
-		if (unlinkat(tree_dir(), key->path, 0) == -1) {
-			tree_fault("remove", key->path);
-			return;
-		}
-		tree_prune(key->path);
+	} else if (tree_has_file(key, &file) && file_mtime_ns(&file) <= old_ns &&
+	    files_remove(db, key) == R_DONE) {
 		scan->deleted++;
 		scan->deleted_bytes += file_disk_bytes(&file);
 	}
@@ -176,7 +166,7 @@ settle_files(struct pass *pass, const char *position)
 	if (pass->is_adopting && pass->fault != R_DONE)
 		position = "";
 	if (position == NULL)
-		index_set_adopted(db);
+		facts_set_adopted(db);
 	return end_step(pass, db, "files", position);
 }
 
@@ -191,7 +181,7 @@ visit(void *arg, const char *path, const struct key *key)
 	return pass->count < STEP || settle_files(pass, path);
 }
 
-enum result
+static enum result
 scan_files(struct scan *scan)
 {
 	char position[KEY_MAX];
@@ -200,8 +190,8 @@ scan_files(struct scan *scan)
 	if (pass->result != R_DONE)
 		return end(pass);
 
-	if (tree_walk_wary(position, visit, pass, &pass->fault) != R_CUT &&
-	    settle_files(pass, NULL) && pass->is_adopting)
+	if (tree_walk(position, visit, pass, &pass->fault) != R_CUT && settle_files(pass, NULL) &&
+	    pass->is_adopting)
 		pass->result = pass->fault;
 	return end(pass);
 }
@@ -216,7 +206,7 @@ is_gone(const struct key *key)
 	return errno == ENOENT || errno == ENOTDIR;
 }
 
-enum result
+static enum result
 scan_rows(struct scan *scan)
 {
 	char position[KEY_MAX];
@@ -245,4 +235,27 @@ scan_rows(struct scan *scan)
 		end_step(pass, db, "rows", count == STEP ? position : NULL);
 	}
 	return end(pass);
+}
+
+enum result
+scan_store(progress_fn *go_on)
+{
+	struct scan scan = { go_on };
+	int64_t leftovers = temp_sweep();
+
+	enum result result = multipart_sweep(&leftovers);
+	if (result == R_DONE)
+		result = buckets_follow_settings();
+	if (result == R_DONE)
+		result = scan_files(&scan);
+	if (result == R_DONE)
+		result = scan_rows(&scan);
+
+	int64_t changes = scan.adopted + scan.deleted + scan.mended + leftovers;
+	go_on(changes, scan.deleted_bytes);
+	if (changes > 0)
+		log_info("adopted %" PRId64 " artifacts, deleted %" PRId64 " orphans and %" PRId64
+		         " leftovers of uploads, mended %" PRId64 " rows",
+		    scan.adopted, scan.deleted, leftovers, scan.mended);
+	return result;
 }

@@ -1,29 +1,17 @@
 /*
- * The two passes that match the disk with the index. Each keeps its place in metadata.db and goes
- * on from there. Run them with the "orphans" job's lock held.
+ * Matching the disk with the index. A database that is new adopts the files that have no row; after
+ * that they are deleted once older than the safety window. Rows whose file is gone or has changed
+ * are mended, and empty shards and the leftovers of uploads are removed.
  */
 #ifndef LARDER_SCAN_H
 #define LARDER_SCAN_H
 
-#include "base/base.h"
 #include "result.h"
 
-struct scan {
-	bool (*go_on)(const struct scan *scan); /* asked after each step; false is R_CUT */
-	int64_t adopted, deleted, deleted_bytes, mended;
-};
+/* Goes on from where it was stopped. The caller holds the "orphans" job's lock. */
+enum result scan_store(progress_fn *go_on);
 
-/*
- * Looks for files that have no row. A database that is new adopts them all; after that they are
- * deleted once older than the safety window. Removes empty shards too, and brings a row that is
- * behind its file up to date.
- */
-enum result scan_files(struct scan *scan);
-
-/* Looks for rows whose file is gone. */
-enum result scan_rows(struct scan *scan);
-
-/* True if a pass was interrupted, or if the database has yet to adopt. */
+/* True if a scan was interrupted, or if the database has yet to adopt. */
 bool scan_is_unfinished(void);
 
 #endif

@@ -2,14 +2,15 @@
 
 #include "metrics.h"
 #include "node.h"
-#include "store/index/index.h"
-#include "store/index/queue.h"
-#include "store/space/space.h"
+#include "store/bucket/buckets.h"
 #include "store/disk/temp.h"
-#include "store/index/touch.h"
 #include "store/disk/tree.h"
 #include "store/disk/verified.h"
+#include "store/index/facts.h"
+#include "store/index/touch.h"
+#include "store/index/transfers.h"
 #include "store/objects/writer.h"
+#include "store/space/evict.h"
 
 #define CHECK_EVERY (2 * SECONDS)
 
@@ -24,14 +25,15 @@ static void
 settle_new_database(void)
 {
 	struct db *db = db_read(DB_METADATA);
-	bool is_new = !index_has_adopted(db);
+	bool is_new = !facts_is_adopted(db);
 
-	if (db_end(db) != R_DONE || !is_new || tree_walk(NULL, stop_at_artifact, NULL) != R_DONE)
+	if (db_end(db) != R_DONE || !is_new ||
+	    tree_walk(NULL, stop_at_artifact, NULL, &(enum result){ R_DONE }) != R_DONE)
 		return;
 	db = db_write(DB_METADATA, DB_DURABLE);
-	index_set_adopted(db);
+	facts_set_adopted(db);
 	if (db_end(db) == R_DONE)
-		index_follow_buckets();
+		buckets_follow_settings();
 }
 
 void
@@ -45,15 +47,15 @@ store_open(void)
 	writer_start();
 	touch_start();
 	verified_start();
-	queue_start();
-	space_start();
+	transfers_start();
+	evict_start();
 	settle_new_database();
 }
 
 void
 store_close(void)
 {
-	queue_grant_wishes(DB_OPTIONAL);
+	transfers_add_downloads(DB_OPTIONAL);
 	for (enum db_name name = 0; name < DB_COUNT; name++)
 		touch_flush(name, DB_OPTIONAL);
 	db_stop();
@@ -64,7 +66,7 @@ store_tend(void)
 {
 	static int64_t checked_at;
 
-	queue_grant_wishes(DB_OPTIONAL);
+	transfers_add_downloads(DB_OPTIONAL);
 	touch_tend();
 	if (clock_steady() - checked_at >= CHECK_EVERY) {
 		checked_at = clock_steady();

@@ -1,7 +1,7 @@
 #include "store/upkeep/summary.h"
 
-#include "base/text.h"
 #include "base/thread.h"
+#include "store/index/sessions.h"
 
 enum result
 summary_take(struct summary *summary)
@@ -12,25 +12,10 @@ summary_take(struct summary *summary)
 
 	thread_will_wait();
 	struct db *db = db_read(DB_METADATA);
-	summary->artifacts = db_number(db, "SELECT sum(artifacts) FROM projects");
-	summary->artifact_bytes = db_number(db, "SELECT sum(disk_bytes) FROM projects");
-	summary->projects = db_number(db, "SELECT count(*) FROM projects WHERE artifacts > 0");
-	summary->cleans_pending =
-	    db_number(db, "SELECT count(*) FROM projects WHERE generation > swept_generation");
-	summary->multipart_sessions = db_number(db, "SELECT count(*) FROM multipart_sessions");
-	summary->pushes = queue_summarise(db, PUSH);
-	summary->pulls = queue_summarise(db, PULL);
-
-	sqlite3_stmt *row = db_query(db,
-	    "SELECT name, artifacts, disk_bytes FROM projects WHERE artifacts > 0"
-	    " ORDER BY disk_bytes DESC, name LIMIT ?1",
-	    INT(SUMMARY_PROJECTS));
-	while (db_row(db, row)) {
-		struct project_summary *next = &summary->largest[summary->largest_count++];
-
-		text_copy(next->project.name, sizeof(next->project.name), db_text(row, 0));
-		next->artifacts = sqlite3_column_int64(row, 1);
-		next->disk_bytes = sqlite3_column_int64(row, 2);
-	}
+	summary->projects = projects_summarise(db);
+	summary->largest_count = projects_find_largest(db, summary->largest, SUMMARY_PROJECTS);
+	summary->multipart_sessions = sessions_count(db);
+	summary->uploads = transfers_summarise(db, UPLOAD);
+	summary->downloads = transfers_summarise(db, DOWNLOAD);
 	return db_end(db);
 }

@@ -2,21 +2,18 @@
 #ifndef LARDER_SUMMARY_H
 #define LARDER_SUMMARY_H
 
-#include "store/index/queue.h"
+#include "store/index/projects.h"
+#include "store/index/transfers.h"
 #include "store/space/space.h"
 
 #define SUMMARY_PROJECTS 10
 
 struct summary {
 	struct space space;
-	int64_t artifacts, artifact_bytes, projects, cleans_pending, multipart_sessions;
-	int64_t database_bytes[DB_COUNT];
-	struct queue_summary pushes, pulls;
-
-	struct project_summary {
-		struct project project;
-		int64_t artifacts, disk_bytes;
-	} largest[SUMMARY_PROJECTS];
+	struct projects_summary projects;
+	struct queue_summary uploads, downloads;
+	int64_t multipart_sessions, database_bytes[DB_COUNT];
+	struct project_summary largest[SUMMARY_PROJECTS];
 	size_t largest_count;
 };
 

@@ -1,21 +1,21 @@
-/* Keeping the disk between its marks. */
-#include "job.h"
+#include "store/upkeep/trim.h"
 
 #include <inttypes.h>
 
+#include "base/clock.h"
 #include "base/text.h"
 #include "log.h"
 #include "s3/s3.h"
 #include "settings/settings.h"
-#include "store/index/index.h"
-#include "store/objects/multipart.h"
-#include "store/space/space.h"
+#include "store/bucket/buckets.h"
 #include "store/index/touch.h"
+#include "store/objects/multipart.h"
+#include "store/space/evict.h"
+#include "store/space/space.h"
 
 #define COMPLAIN_EVERY (10 * MINUTES)
 #define PAUSE_WHEN_STUCK SECONDS
 
-static const int64_t interval = MINUTES;
 static int64_t paused_until;
 
 static bool
@@ -42,28 +42,22 @@ complain(bool is_stuck)
 		log_warning("the disk is above its target, and what is left is not in S3 yet");
 }
 
-/* The count must be right, and the order too, before anything is chosen by them. */
+/* Eviction needs the right total, and access times that are not in the future. */
 static enum result
-prepare(bool is_once)
+prepare(void)
 {
 	int64_t removed = temp_sweep();
-	struct db *db = db_read(DB_METADATA);
-	bool has_adopted = index_has_adopted(db);
 
-	enum result result = db_end(db);
-	if (result == R_DONE)
-		result = index_follow_buckets();
-	if (result == R_DONE && !has_adopted && is_once)
-		job_run(&orphans_job); /* what it cannot adopt is no reason to let the disk fill */
+	enum result result = buckets_follow_settings();
 	if (result == R_DONE)
 		result = touch_rewind(DB_METADATA);
 	return result == R_DONE ? multipart_sweep(&removed) : result;
 }
 
-static enum result
-run(struct job *job)
+enum result
+trim_disk(progress_fn *go_on)
 {
-	enum result result = prepare(job->is_once);
+	enum result result = prepare();
 	struct space space = space_measure();
 	struct eviction done = { 0 };
 
@@ -71,8 +65,8 @@ run(struct job *job)
 	int64_t goal = space.used > space.high ? space.used - space.target : 0;
 	if (result == R_DONE && goal > 0)
 		result = touch_flush(DB_METADATA, DB_LAZY);
-	for (; result == R_DONE && done.bytes < goal; db_give_way())
-		result = job_should_stop() ? R_CUT : space_evict(goal - done.bytes, &done);
+	for (; result == R_DONE && done.bytes < goal; db_yield())
+		result = go_on(0, 0) ? evict_step(goal - done.bytes, &done) : R_CUT;
 
 	if (done.files > 0)
 		log_info(
@@ -84,12 +78,10 @@ run(struct job *job)
 	return R_DONE;
 }
 
-static bool
-is_due(void)
+bool
+trim_disk_is_due(void)
 {
 	struct space space = space_measure();
 
 	return space.used > space.high && clock_steady() >= paused_until;
 }
-
-struct job evict_job = { "evict", run, &interval, is_due };

@@ -1,79 +1,88 @@
-#include "store/index/queue.h"
+#include "store/index/transfers.h"
 
 #include <string.h>
 
 #include "base/digest.h"
 #include "base/text.h"
 #include "node.h"
+#include "store/index/sql.h"
 
 #define FIRST_DELAY SECONDS
 
-/* Paths, each with its NUL. A wish that finds no room is dropped: the next miss makes it again. */
-static struct wishes {
+/* Paths, each with its NUL. A request that finds no room is dropped; the next hit in S3 repeats it.
+ */
+static struct requests {
 	pthread_mutex_t mutex;
 	_Atomic size_t size;
 	char paths[256 * KiB];
-} * wishes;
+} * requests;
 
 static void
 reset(void *region)
 {
-	region_mutex_init(&((struct wishes *)region)->mutex);
+	region_mutex_init(&((struct requests *)region)->mutex);
 }
 
 void
-queue_start(void)
+transfers_start(void)
 {
-	wishes = region_map("wishes", sizeof(*wishes), 1, reset);
+	requests = region_map("downloads", sizeof(*requests), 1, reset);
 }
 
 void
-queue_push(struct db *db, const struct key *key, bool is_adopted)
+transfers_add_upload(struct db *db, const struct key *key, bool is_adopted)
 {
 	db_run(db,
 	    "INSERT INTO transfers (id, key, direction, is_adopted, ticket, queued_at, due_at)"
 	    " VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6) ON CONFLICT DO UPDATE SET key = ?2, direction = ?3,"
 	    " is_adopted = ?4 AND (is_adopted OR direction != ?3), ticket = ?5, attempts = 0, due_at = ?6",
-	    INT(key->id), TEXT(key->path), INT(PUSH), INT(is_adopted), INT(random_id()),
+	    INT(key->id), TEXT(key->path), INT(UPLOAD), INT(is_adopted), INT(random_id()),
 	    INT(clock_wall()));
 }
 
+bool
+transfers_has_upload(struct db *db, const struct key *key)
+{
+	return db_number(db, "SELECT 1 FROM transfers WHERE id = ?1 AND direction = ?2",
+	    INT(key->id), INT(UPLOAD));
+}
+
 void
-queue_wish(const struct key *key)
+transfers_request_download(const struct key *key)
 {
 	size_t size = strlen(key->path) + 1;
 
-	region_lock(&wishes->mutex);
-	if (wishes->size + size <= sizeof(wishes->paths)) {
-		memcpy(wishes->paths + wishes->size, key->path, size);
-		wishes->size += size;
+	region_lock(&requests->mutex);
+	if (requests->size + size <= sizeof(requests->paths)) {
+		memcpy(requests->paths + requests->size, key->path, size);
+		requests->size += size;
 	}
-	region_unlock(&wishes->mutex);
+	region_unlock(&requests->mutex);
 }
 
 enum result
-queue_grant_wishes(enum db_mode mode)
+transfers_add_downloads(enum db_mode mode)
 {
 	struct buf paths = { 0 };
 	struct key key;
 
 	/* Another process may have taken them and not committed yet; the lock waits for that. */
-	if (wishes->size == 0 && mode == DB_OPTIONAL)
+	if (requests->size == 0 && mode == DB_OPTIONAL)
 		return R_DONE;
 
 	struct db *db = db_write(DB_METADATA, mode);
 	if (db_ok(db)) {
-		region_lock(&wishes->mutex);
-		buf_add(&paths, wishes->paths, wishes->size);
-		wishes->size = 0;
-		region_unlock(&wishes->mutex);
+		region_lock(&requests->mutex);
+		buf_add(&paths, requests->paths, requests->size);
+		requests->size = 0;
+		region_unlock(&requests->mutex);
 	}
 	for (size_t at = 0; at < paths.size; at += strlen(paths.data + at) + 1)
 		if (key_parse(&key, paths.data + at))
 			db_run(db,
 			    "INSERT OR IGNORE INTO transfers (id, key, direction, is_adopted, ticket, queued_at, due_at)"
 			    " VALUES (?1, ?2, ?3, 0, ?4, ?5, ?5)",
-			    INT(key.id), TEXT(key.path), INT(PULL), INT(random_id()),
+			    INT(key.id), TEXT(key.path), INT(DOWNLOAD), INT(random_id()),
 			    INT(clock_wall()));
 	buf_free(&paths);
 	return db_end(db);
@@ -88,7 +97,7 @@ is_among(int64_t id, const int64_t *ids, size_t count)
 }
 
 enum result
-queue_next(
+transfers_next(
     struct transfer *transfer, enum direction direction, const int64_t *busy, size_t busy_count)
 {
 	struct db *db = db_read(DB_METADATA);
@@ -113,16 +122,16 @@ queue_next(
 }
 
 bool
-queue_finish(struct db *db, const struct key *key, int64_t ticket)
+transfers_finish(struct db *db, const struct key *key, int64_t ticket)
 {
 	return db_run(db, "DELETE FROM transfers WHERE id = ?1 AND ticket = ?2", INT(key->id),
 	           INT(ticket)) > 0;
 }
 
 enum result
-queue_postpone(const struct transfer *transfer)
+transfers_postpone(const struct transfer *transfer)
 {
-	int64_t longest = min64(2 * FIRST_DELAY << min64(transfer->attempts, 20), QUEUE_DELAY_MAX);
+	int64_t longest = min64(2 * FIRST_DELAY << min64(transfer->attempts, 20), RETRY_DELAY_MAX);
 	int64_t delay = longest / 2 + random_id() % (longest / 2);
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 
@@ -143,19 +152,19 @@ has_due_after(enum direction direction, int64_t time)
 }
 
 bool
-queue_has_postponed(enum direction direction)
+transfers_are_postponed(enum direction direction)
 {
 	return has_due_after(direction, clock_wall());
 }
 
 enum result
-queue_hasten(enum direction direction, bool all)
+transfers_make_due(enum direction direction, bool all)
 {
-	int64_t now = clock_wall(), beyond = all ? now : now + QUEUE_DELAY_MAX;
+	int64_t now = clock_wall(), beyond = all ? now : now + RETRY_DELAY_MAX;
 	enum result result = R_DONE;
 
 	for (int64_t moved = has_due_after(direction, beyond); moved > 0 && result == R_DONE;
-	     db_give_way()) {
+	     db_yield()) {
 		struct db *db = db_write(DB_METADATA, DB_LAZY);
 
 		moved = db_run(db,
@@ -168,7 +177,7 @@ queue_hasten(enum direction direction, bool all)
 }
 
 enum result
-queue_set_upload_id(const struct key *key, const char *upload_id)
+transfers_set_upload_id(const struct key *key, const char *upload_id)
 {
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 
@@ -178,16 +187,16 @@ queue_set_upload_id(const struct key *key, const char *upload_id)
 }
 
 void
-queue_cancel_pulls(struct db *db, const struct project *project)
+transfers_cancel_downloads(struct db *db, const struct project *project)
 {
 	/* '0' is the character after '/'. */
 	db_run(db,
 	    "DELETE FROM transfers WHERE direction = ?1 AND key > ?2 || '/' AND key < ?2 || '0'",
-	    INT(PULL), TEXT(project->name));
+	    INT(DOWNLOAD), TEXT(project->name));
 }
 
 struct queue_summary
-queue_summarise(struct db *db, enum direction direction)
+transfers_summarise(struct db *db, enum direction direction)
 {
 	int64_t now = clock_wall();
 	sqlite3_stmt *row = db_query(db,

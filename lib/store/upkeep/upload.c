@@ -1,11 +1,12 @@
-/* Pushes: making S3 hold what this node holds. */
-#include "lanes.h"
+#include "store/upkeep/transfer.h"
 
 #include "node.h"
 #include "settings/settings.h"
+#include "store/bucket/buckets.h"
 #include "store/objects/artifact.h"
 #include "store/objects/entry.h"
 #include "store/space/space.h"
+#include "store/upkeep/runner.h"
 
 /* Until a run leaves nothing postponed, the queue is watched rather than left for the interval. */
 static bool has_backlog;
@@ -64,7 +65,7 @@ send_entry(const struct key *key, struct seal *seal, int64_t *bytes)
 
 /* With the project's lock held. Sets `*is_there` if S3 has the key afterwards. */
 static enum result
-make_alike(const struct transfer *transfer, struct seal *seal, bool *is_there, int64_t *bytes)
+update_object(const struct transfer *transfer, struct seal *seal, bool *is_there, int64_t *bytes)
 {
 	const struct key *key = &transfer->key;
 	struct index_entry known;
@@ -72,7 +73,7 @@ make_alike(const struct transfer *transfer, struct seal *seal, bool *is_there, i
 	if (transfer->upload_id[0] != '\0')
 		s3_abort_parts(remote_bucket(key), key->path, transfer->upload_id);
 
-	/* Without a row it has been cleaned, and the clean sees to S3. */
+	/* Without a row it has been cleaned, and the clean deletes its object. */
 	enum result result = index_look_up(key, &known);
 	if (result != R_DONE || !known.has_row)
 		return result;
@@ -89,47 +90,45 @@ make_alike(const struct transfer *transfer, struct seal *seal, bool *is_there, i
 }
 
 static enum result
-push(const struct transfer *transfer, int64_t *bytes)
+upload(const struct transfer *transfer, int64_t *bytes)
 {
 	struct project project = key_project(&transfer->key);
 	struct seal seal;
 	bool is_there = false;
 
 	int lock = remote_lock(&project, false);
-	enum result result = lock != -1 ? make_alike(transfer, &seal, &is_there, bytes) : R_BUSY;
+	enum result result = lock != -1 ? update_object(transfer, &seal, &is_there, bytes) : R_BUSY;
 	if (result == R_DONE) {
-		/* Durably: done again after the file was evicted, this push would be a delete. */
+		/* Durably: done again after the file was evicted, this upload would be a delete. */
 		struct db *db = db_write(DB_METADATA, DB_DURABLE);
 
-		if (queue_finish(db, &transfer->key, transfer->ticket) && is_there)
-			index_pushed(db, &transfer->key, &seal);
+		if (transfers_finish(db, &transfer->key, transfer->ticket) && is_there)
+			index_set_uploaded(db, &transfer->key, &seal);
 		result = db_end(db);
 	}
 	lock_release(lock);
 	return result;
 }
 
-static enum result
-run(struct job *job)
+enum result
+upload_all(bool is_once, progress_fn *go_on)
 {
-	enum result result = index_follow_buckets();
+	enum result result = buckets_follow_settings();
 
 	if (result != R_DONE || !s3_is_configured())
 		return result;
-	result = lanes_run(job, PUSH, push);
-	has_backlog = result != R_DONE || queue_has_postponed(PUSH);
+	result = runner_run(UPLOAD, upload, is_once, go_on);
+	has_backlog = result != R_DONE || transfers_are_postponed(UPLOAD);
 	return result;
 }
 
 /* Only what is in S3 may be evicted, so a filling disk does not wait for the interval either. */
-static bool
-is_due(void)
+bool
+upload_is_due(void)
 {
 	if (!s3_is_configured())
 		return false;
 
 	struct space space = space_measure();
-	return (has_backlog || space.used > space.high) && lanes_have_work(PUSH);
+	return (has_backlog || space.used > space.high) && runner_has_work(UPLOAD);
 }
-
-struct job upload_job = { "upload", run, &settings.s3_upload_interval, is_due };

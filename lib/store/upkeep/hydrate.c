@@ -1,20 +1,17 @@
-/* Pulls: bringing back to this node what was asked for and is only in S3. */
-#include "lanes.h"
+#include "store/upkeep/transfer.h"
 
 #include <string.h>
 
 #include "log.h"
-#include "settings/settings.h"
+#include "store/disk/tree.h"
 #include "store/objects/artifact.h"
 #include "store/objects/entry.h"
-#include "store/space/space.h"
-#include "store/disk/tree.h"
 #include "store/objects/writer.h"
+#include "store/space/space.h"
+#include "store/upkeep/runner.h"
 
 /* Wrong bytes this many times are in the object itself, and not an accident on the way. */
 #define MISMATCHES_MAX 2
-
-static const int64_t interval = MINUTES;
 
 static enum result
 fetch_file(struct artifact *remote, int64_t ticket)
@@ -76,7 +73,7 @@ fetch(const struct transfer *transfer, int64_t *bytes)
 }
 
 static enum result
-pull(const struct transfer *transfer, int64_t *bytes)
+download(const struct transfer *transfer, int64_t *bytes)
 {
 	enum result result = fetch(transfer, bytes);
 
@@ -87,7 +84,7 @@ pull(const struct transfer *transfer, int64_t *bytes)
 
 	/* It is not needed, not there, or cannot be kept: there is nothing to try again. */
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
-	if (queue_finish(db, &transfer->key, transfer->ticket) && result == R_MISMATCH) {
+	if (transfers_finish(db, &transfer->key, transfer->ticket) && result == R_MISMATCH) {
 		log_error("%s is damaged in S3; it will be deleted there", transfer->key.path);
 		metrics_count(COUNT_ERROR_DAMAGED);
 		index_outdate(db, &transfer->key);
@@ -95,18 +92,18 @@ pull(const struct transfer *transfer, int64_t *bytes)
 	return db_end(db);
 }
 
-static enum result
-run(struct job *job)
+enum result
+hydrate_all(bool is_once, progress_fn *go_on)
 {
-	enum result result = queue_grant_wishes(DB_LAZY);
+	enum result result = transfers_add_downloads(DB_LAZY);
 
-	return result == R_DONE && s3_is_configured() ? lanes_run(job, PULL, pull) : result;
+	return result == R_DONE && s3_is_configured()
+	    ? runner_run(DOWNLOAD, download, is_once, go_on)
+	    : result;
 }
 
-static bool
-is_due(void)
+bool
+hydrate_is_due(void)
 {
-	return s3_is_configured() && lanes_have_work(PULL);
+	return s3_is_configured() && runner_has_work(DOWNLOAD);
 }
-
-struct job hydrate_job = { "hydrate", run, &interval, is_due };

@@ -1,0 +1,39 @@
+/* What the commands share. */
+#include "ctl.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "log.h"
+#include "settings/settings.h"
+#include "store/upkeep/store.h"
+
+void
+ctl_expect_end(char **args)
+{
+	if (*args != NULL)
+		program_usage_error("unexpected argument %s", *args);
+}
+
+void
+ctl_start(void)
+{
+	const char *notice = program_start();
+
+	if (notice != NULL)
+		log_warning("%s", notice);
+}
+
+void
+ctl_open_store(void)
+{
+	struct stat folder;
+
+	if (stat(settings.data_dir, &folder) == -1 || stat(settings.storage_dir, &folder) == -1)
+		log_fatal("there is no store in %s and %s: %s", settings.data_dir,
+		    settings.storage_dir, strerror(errno));
+	store_open();
+	atexit(store_close);
+}

@@ -1,0 +1,104 @@
+#include "store/bucket/buckets.h"
+
+#include <stdlib.h>
+
+#include "base/text.h"
+#include "node.h"
+#include "settings/settings.h"
+#include "store/bucket/remote.h"
+#include "store/index/facts.h"
+#include "store/index/transfers.h"
+
+#define STEP 256
+
+/* False after the last step, which another process may have taken. */
+static bool
+requeue_some(struct db *db, int64_t *after, struct key keys[STEP])
+{
+	if (facts_match_buckets(db))
+		return false;
+
+	int64_t from = *after;
+	size_t count = index_next_files(db, after, keys, STEP);
+	index_forget_s3(db, from, count == STEP ? *after : INT64_MAX);
+	for (size_t i = 0; i < count && s3_is_configured(); i++)
+		transfers_add_upload(db, &keys[i], true);
+	facts_set_buckets(db, count < STEP);
+	return count == STEP;
+}
+
+enum result
+buckets_follow_settings(void)
+{
+	struct db *db = db_read(DB_METADATA);
+	bool has_more = !facts_match_buckets(db);
+	enum result result = db_end(db);
+	struct key *keys = has_more ? xmalloc(STEP * sizeof(*keys)) : NULL;
+
+	for (int64_t after = 0; has_more && result == R_DONE; db_yield()) {
+		db = db_write(DB_METADATA, DB_LAZY);
+		has_more = requeue_some(db, &after, keys);
+		result = db_end(db);
+	}
+	free(keys);
+	return result;
+}
+
+static enum result
+delete_page(const char *bucket, const char *prefix, const struct s3_page *page, int64_t *removed)
+{
+	char **keys = xmalloc(page->count * sizeof(char *));
+	struct db *db = db_read(DB_METADATA);
+	size_t count = 0;
+
+	for (size_t i = 0; i < page->count; i++) {
+		struct index_entry known = { 0 };
+		struct key key;
+
+		if (key_parse(&key, page->keys[i]) && text_equal(remote_bucket(&key), bucket))
+			index_find(db, &key, &known);
+		if (!known.in_s3 && text_after(page->keys[i], prefix) != NULL)
+			keys[count++] = page->keys[i];
+	}
+
+	enum result result = db_end(db);
+	if (result == R_DONE)
+		result = s3_delete_many(bucket, keys, count);
+	*removed = (int64_t)count;
+	free(keys);
+	return result;
+}
+
+static enum result
+delete_objects(const char *bucket, const struct project *project, progress_fn *go_on)
+{
+	char prefix[sizeof(project->name) + 1];
+	struct s3_page page = { 0 };
+	enum result result;
+
+	if (bucket == NULL)
+		return R_DONE;
+	text_format(prefix, sizeof(prefix), "%s/", project->name);
+	do {
+		int lock = remote_lock(project, true);
+		int64_t removed = 0;
+
+		result = lock != -1 ? s3_list(&page, bucket, prefix) : R_BUSY;
+		if (result == R_DONE)
+			result = delete_page(bucket, prefix, &page, &removed);
+		lock_release(lock);
+		if (result == R_DONE && !go_on(removed, 0))
+			result = R_CUT;
+	} while (result == R_DONE && page.token.size > 0);
+	s3_page_free(&page);
+	return result;
+}
+
+enum result
+buckets_clean(const struct project *project, progress_fn *go_on)
+{
+	enum result result = delete_objects(settings.s3_bucket, project, go_on);
+
+	return result == R_DONE ? delete_objects(settings.s3_xcode_cache_bucket, project, go_on)
+	                        : result;
+}

@@ -1,0 +1,48 @@
+#include "store/index/files.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "store/disk/tree.h"
+
+enum result
+files_adopt(struct db *db, const struct key *key, enum index_origin origin)
+{
+	struct stat file;
+	struct seal seal;
+	int fd;
+
+	enum result result = tree_open_file(key, &fd, &file);
+	if (result == R_DONE) {
+		seal_read(&seal, fd, &file);
+		index_add(db, key, &seal, file_disk_bytes(&file), origin);
+	}
+	file_close(fd);
+	return result;
+}
+
+bool
+files_update_row(struct db *db, const struct key *key, int fd, int64_t written_ns)
+{
+	struct stat file;
+	struct seal seal;
+	bool is_behind =
+	    fstat(fd, &file) == 0 && seal_read(&seal, fd, &file) && seal.written_ns != written_ns;
+
+	if (is_behind)
+		index_add(db, key, &seal, file_disk_bytes(&file), FROM_CLIENT);
+	return is_behind;
+}
+
+enum result
+files_remove(struct db *db, const struct key *key)
+{
+	assert(db_is_writing(db));
+	if (unlinkat(tree_dir(), key->path, 0) == -1 && errno != ENOENT)
+		return tree_fault("remove", key->path);
+	index_drop_file(db, key);
+	tree_prune(key->path);
+	return R_DONE;
+}

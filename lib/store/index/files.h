@@ -1,0 +1,19 @@
+/* Changing an artifact's file and its row together, inside a write transaction of metadata.db. */
+#ifndef LARDER_FILES_H
+#define LARDER_FILES_H
+
+#include "store/index/index.h"
+
+/* Gives the file that is there a row. R_MISSING if there is none. */
+enum result files_adopt(struct db *db, const struct key *key, enum index_origin origin);
+
+/*
+ * A crash between an overwrite and its commit leaves the row, and S3, a version behind the file.
+ * If the open file is not the version of `written_ns`, this brings the row up to date.
+ */
+bool files_update_row(struct db *db, const struct key *key, int fd, int64_t written_ns);
+
+/* Removes the file, if there is one, and the folders that this leaves empty. */
+enum result files_remove(struct db *db, const struct key *key);
+
+#endif

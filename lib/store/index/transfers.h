@@ -1,0 +1,61 @@
+/*
+ * The durable queue of transfers, with one row for a key.
+ *
+ * An upload makes S3 agree with this node: it sends what is here, or deletes what is not. It
+ * replaces whatever was queued for its key, and takes a new ticket. A transfer counts only if its
+ * ticket is unchanged when it ends. So after an overwrite, a delete or a clean, an old version is
+ * neither published nor taken for the new one.
+ */
+#ifndef LARDER_TRANSFERS_H
+#define LARDER_TRANSFERS_H
+
+#include "base/clock.h"
+#include "store/index/db.h"
+#include "store/disk/key.h"
+
+#define RETRY_DELAY_MAX (10 * MINUTES)
+
+enum direction { UPLOAD = 1, DOWNLOAD = 2 };
+
+struct transfer {
+	struct key key;
+	int64_t ticket, attempts;
+	bool is_adopted;
+	char upload_id[1024]; /* a multipart upload that an earlier try may have left open */
+};
+
+struct queue_summary {
+	int64_t depth, failing, age;
+};
+
+void transfers_start(void);
+
+void transfers_add_upload(struct db *db, const struct key *key, bool is_adopted);
+bool transfers_has_upload(struct db *db, const struct key *key);
+
+/* Asks for a download without waiting for the database: the request goes to shared memory. */
+void transfers_request_download(const struct key *key);
+
+/* Turns the download requests into rows. Unless it is optional, all so far then have one. */
+enum result transfers_add_downloads(enum db_mode mode);
+
+/* Finds the transfer that has been due longest, passing over the keys whose ids are in `busy`. */
+enum result transfers_next(
+    struct transfer *transfer, enum direction direction, const int64_t *busy, size_t busy_count);
+
+/* Removes the transfer. False if it was superseded, and so stays queued. */
+bool transfers_finish(struct db *db, const struct key *key, int64_t ticket);
+
+/* After a failure: tries again later, and the later the more often it has failed. */
+enum result transfers_postpone(const struct transfer *transfer);
+
+bool transfers_are_postponed(enum direction direction);
+
+/* Makes postponed transfers due now: all, or those that a jump of the clock put far ahead. */
+enum result transfers_make_due(enum direction direction, bool all);
+
+enum result transfers_set_upload_id(const struct key *key, const char *upload_id);
+void transfers_cancel_downloads(struct db *db, const struct project *project);
+struct queue_summary transfers_summarise(struct db *db, enum direction direction);
+
+#endif

@@ -1,0 +1,59 @@
+#include "jobs.h"
+
+#include "settings/settings.h"
+#include "store/upkeep/clean.h"
+#include "store/upkeep/scan.h"
+#include "store/upkeep/transfer.h"
+#include "store/upkeep/trim.h"
+
+/* The progress_fn of a job. */
+#define REPORTER(job)                                          \
+	static bool report_##job(int64_t items, int64_t bytes) \
+	{                                                      \
+		return job_report(&jobs[job], items, bytes);   \
+	}
+
+REPORTER(CLEAN)
+REPORTER(ORPHANS)
+REPORTER(UPLOAD)
+REPORTER(HYDRATE)
+REPORTER(EVICT)
+REPORTER(KV_EVICT)
+REPORTER(MAINTAIN)
+
+static const int64_t minute = MINUTES, ten_minutes = 10 * MINUTES, hour = HOURS;
+
+static enum result
+upload(progress_fn *go_on)
+{
+	return upload_all(job_is_once, go_on);
+}
+
+static enum result
+hydrate(progress_fn *go_on)
+{
+	return hydrate_all(job_is_once, go_on);
+}
+
+/* Only files with a row can be evicted. What cannot be adopted is no reason to let the disk fill.
+ */
+static enum result
+evict(progress_fn *go_on)
+{
+	if (job_is_once && scan_is_unfinished())
+		job_run(&jobs[ORPHANS]);
+	return trim_disk(go_on);
+}
+
+#define JOB(job, name, ...) [job] = { name, __VA_ARGS__, .go_on = report_##job }
+
+struct job jobs[JOB_COUNT] = {
+	JOB(CLEAN, "clean", clean_finish, &ten_minutes, clean_is_pending),
+	JOB(ORPHANS, "orphans", scan_store, &settings.orphan_scan_interval, scan_is_unfinished,
+	    .is_costly = true),
+	JOB(UPLOAD, "upload", upload, &settings.s3_upload_interval, upload_is_due),
+	JOB(HYDRATE, "hydrate", hydrate, &minute, hydrate_is_due),
+	JOB(EVICT, "evict", evict, &minute, trim_disk_is_due),
+	JOB(KV_EVICT, "kv-evict", trim_entries, &minute, trim_entries_is_due),
+	JOB(MAINTAIN, "maintain", trim_databases, &hour, .is_costly = true),
+};
