@@ -26,6 +26,7 @@ larder_worker_LDADD = $(LARDER_LIBS)
 # larderctl
 
 larderctl_SOURCES = \
+	ctl/adopt.c \
 	ctl/check.c ctl/check.h \
 	ctl/check_remote.c \
 	ctl/check_report.c \
@@ -35,6 +36,7 @@ larderctl_SOURCES = \
 	ctl/fsck.c \
 	ctl/main.c \
 	ctl/progress.c \
+	ctl/quota.c \
 	ctl/status.c \
 	ctl/token.c
 larderctl_LDADD = $(LARDER_LIBS)

@@ -147,12 +147,14 @@ check_storage(void)
 		check_mend("use ext4, XFS, Btrfs or ZFS");
 	}
 
-	struct space disk = space_of_disk(fd);
+	struct space space = space_of_disk(fd);
+	struct gauge disk = space.bytes;
 	if (settings.storage_max_size > disk.capacity) {
 		check_say(CHECK_WARNING, "STORAGE_MAX_SIZE: the file system has only %s",
 		    phrase_size(disk.capacity).text);
 		check_mend("lower it, or leave it out to go by the file system");
-	} else if (settings.storage_max_size == 0 && disk.used > disk.high) {
+	} else if (settings.storage_max_size == 0 &&
+	    (disk.used > disk.high || space.inodes.used > space.inodes.high)) {
 		check_say(
 		    CHECK_WARNING, "STORAGE_DIR: the file system is above the high watermark");
 		check_mend(

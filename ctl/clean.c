@@ -8,6 +8,7 @@
 #include "log.h"
 #include "node.h"
 #include "store/upkeep/clean.h"
+#include "store/upkeep/store.h"
 
 static bool
 show_progress(int64_t removed, int64_t bytes)
@@ -28,6 +29,7 @@ clean_command(char **args)
 	ctl_expect_end(args + 1);
 	ctl_start();
 	ctl_open_store();
+	ctl_require(store_check(false));
 	if (clean_request(&project) != R_DONE)
 		log_fatal("%s was not cleaned", project.name);
 

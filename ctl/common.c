@@ -34,6 +34,15 @@ ctl_open_store(void)
 	if (stat(settings.data_dir, &folder) == -1 || stat(settings.storage_dir, &folder) == -1)
 		log_fatal("there is no store in %s and %s: %s", settings.data_dir,
 		    settings.storage_dir, strerror(errno));
-	store_open();
+	store_open(false);
 	atexit(store_close);
+}
+
+void
+ctl_require(const char *refusal)
+{
+	if (refusal != NULL) {
+		ctl_progress_end();
+		log_fatal("%s", refusal);
+	}
 }

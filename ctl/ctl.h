@@ -4,9 +4,11 @@
 
 #include "program.h"
 
+int adopt_command(char **args);
 int check_command(char **args);
 int clean_command(char **args);
 int fsck_command(char **args);
+int quota_command(char **args);
 int status_command(char **args);
 int token_command(char **args);
 
@@ -18,6 +20,9 @@ void ctl_start(void);
 
 /* After ctl_start. It makes no new store, since root's would be of no use to the service. */
 void ctl_open_store(void);
+
+/* Exits with the message, if there is one. */
+void ctl_require(const char *refusal);
 
 /* On a terminal, shows how far long work has come, on a line that ctl_progress_end wipes. */
 void ctl_progress(const char *format, ...) PRINTF(1, 2);

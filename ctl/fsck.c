@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #include "settings/settings.h"
+#include "store/upkeep/identity.h"
 #include "store/upkeep/inspect.h"
 #include "store/upkeep/store.h"
 #include "store/upkeep/summary.h"
@@ -89,6 +90,7 @@ fsck_command(char **args)
 		for (enum db_name name = 0; name < DB_COUNT; name++)
 			if (is_corrupt[name])
 				inspect_replace_if_corrupt(name);
+		ctl_require(repair ? store_check(false) : identity_check_disk(false));
 		is_done = check_artifacts(&tally, repair);
 	}
 

@@ -16,6 +16,11 @@ static const char usage[] =
     "  fsck [--repair]  check that each file has a row and matches its checksum\n"
     "  clean ACCOUNT/PROJECT\n"
     "                   empty a project: on disk, in the databases and in S3\n"
+    "  quota ACCOUNT/PROJECT [SIZE | none | default]\n"
+    "                   show or set how much of the disk a project may take\n"
+    "  adopt [--drop-bucket]\n"
+    "                   take STORAGE_DIR as it is, after a disk was replaced or files\n"
+    "                   were moved in; or go on without the store's bucket\n"
     "  token add [NAME] [--read-only] [--account ACCOUNT | --project ACCOUNT/PROJECT]\n"
     "                   make a token and print it; by default it has full access\n"
     "  token list       show the tokens, without their secrets\n"
@@ -25,9 +30,11 @@ static const struct {
 	const char *name;
 	int (*run)(char **args);
 } commands[] = {
+	{ "adopt", adopt_command },
 	{ "check", check_command },
 	{ "clean", clean_command },
 	{ "fsck", fsck_command },
+	{ "quota", quota_command },
 	{ "status", status_command },
 	{ "token", token_command },
 };

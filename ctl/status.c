@@ -48,10 +48,17 @@ print_job(const struct job_metrics *job)
 }
 
 static void
+print_problem(void *arg, const char *text)
+{
+	printf("PROBLEM: %s\n\n", text);
+}
+
+static void
 print_text(const struct summary *now, struct traffic day)
 {
-	const struct space *space = &now->space;
+	const struct gauge *space = &now->space.bytes, *inodes = &now->space.inodes;
 
+	summary_problems(now, print_problem, NULL);
 	printf("Disk\n  %s of %s used (%.0f%%); eviction runs from %s down to %s\n",
 	    phrase_size(space->used).text, phrase_size(space->capacity).text,
 	    100.0 * (double)space->used / (double)space->capacity, phrase_size(space->high).text,
@@ -59,8 +66,9 @@ print_text(const struct summary *now, struct traffic day)
 	printf("  %" PRId64 " artifacts take %s; key-value entries take %s\n",
 	    now->projects.artifacts, phrase_size(now->projects.artifact_bytes).text,
 	    phrase_size(now->database_bytes[DB_KEY_VALUE]).text);
-	if (space->is_crowded)
-		puts("  Other data fills the file system.");
+	if (inodes->used > inodes->capacity / 100)
+		printf("  %" PRId64 " of %" PRId64 " inodes used (%.0f%%)\n", inodes->used,
+		    inodes->capacity, 100.0 * (double)inodes->used / (double)inodes->capacity);
 
 	printf("\n%-14s %8s %11s %11s %11s %11s\n", "Traffic", "hit rate", "hits", "misses", "sent",
 	    "received");
@@ -73,10 +81,15 @@ print_text(const struct summary *now, struct traffic day)
 	}
 
 	printf("\nLargest projects, of %" PRId64 "\n", now->projects.count);
-	for (const struct project_summary *each = now->largest;
-	     each < now->largest + now->largest_count; each++)
-		printf("  %10s %10" PRId64 " artifacts  %s\n", phrase_size(each->disk_bytes).text,
+	for (size_t i = 0; i < now->largest_count; i++) {
+		const struct project_summary *each = &now->largest[i];
+
+		printf("  %10s %10" PRId64 " artifacts  %s", phrase_size(each->disk_bytes).text,
 		    each->artifacts, each->project.name);
+		if (now->quotas[i] > 0)
+			printf(" (quota %s)", phrase_size(now->quotas[i]).text);
+		putchar('\n');
+	}
 
 	printf("\nS3: %s\n", settings.s3_bucket != NULL ? settings.s3_bucket : "no bucket");
 	print_queue("upload", &now->uploads);
@@ -117,11 +130,14 @@ fill_queue(json_object *object, const struct queue_summary *queue)
 static void
 fill_disk(json_object *object, const struct summary *now)
 {
-	json_set_number(object, "capacity_bytes", now->space.capacity);
-	json_set_number(object, "used_bytes", now->space.used);
-	json_set_number(object, "high_watermark_bytes", now->space.high);
-	json_set_number(object, "target_bytes", now->space.target);
-	json_set(object, "crowded", json_object_new_boolean(now->space.is_crowded));
+	json_set_number(object, "capacity_bytes", now->space.bytes.capacity);
+	json_set_number(object, "used_bytes", now->space.bytes.used);
+	json_set_number(object, "high_watermark_bytes", now->space.bytes.high);
+	json_set_number(object, "target_bytes", now->space.bytes.target);
+	json_set(object, "crowded",
+	    json_object_new_boolean(now->space.bytes.is_crowded || now->space.inodes.is_crowded));
+	json_set_number(object, "capacity_inodes", now->space.inodes.capacity);
+	json_set_number(object, "used_inodes", now->space.inodes.used);
 	json_set_number(object, "artifacts", now->projects.artifacts);
 	json_set_number(object, "artifact_bytes", now->projects.artifact_bytes);
 	json_set_number(object, "key_value_bytes", now->database_bytes[DB_KEY_VALUE]);
@@ -137,12 +153,19 @@ fill_job(json_object *object, const struct job_metrics *job)
 }
 
 static void
+add_problem(void *problems, const char *text)
+{
+	json_append(problems, json_object_new_string(text));
+}
+
+static void
 print_json(const struct summary *now, struct traffic day)
 {
 	json_object *top = json_object_new_object(), *section;
 	struct buf text = { 0 };
 
 	json_set_text(top, "version", PACKAGE_VERSION);
+	summary_problems(now, add_problem, json_set(top, "problems", json_object_new_array()));
 	fill_disk(add_object(top, "disk"), now);
 	fill_traffic(add_object(top, "last_day"), day);
 
@@ -159,6 +182,8 @@ print_json(const struct summary *now, struct traffic day)
 		json_set_text(object, "name", each->project.name);
 		json_set_number(object, "artifacts", each->artifacts);
 		json_set_number(object, "bytes", each->disk_bytes);
+		if (now->quotas[each - now->largest] > 0)
+			json_set_number(object, "quota_bytes", now->quotas[each - now->largest]);
 	}
 
 	section = add_object(top, "queue");

@@ -8,7 +8,6 @@
 #include "range.h"
 #include "reply.h"
 #include "store/objects/artifact.h"
-#include "store/disk/tree.h"
 
 /* The internal locations of deploy/nginx/larder-locations.conf. */
 #define ACCEL_FILE "/.larder/file/"
@@ -150,7 +149,7 @@ sendfile(const struct delivery *delivery)
 
 	if (delivery->artifact.tier != TIER_DISK || delivery->range.kind != RANGE_WHOLE)
 		return false;
-	percent_encode(&path, tree_path(), "/");
+	percent_encode(&path, artifact_root(), "/");
 	buf_puts(&path, "/");
 	percent_encode(&path, delivery->artifact.key->path, "/");
 

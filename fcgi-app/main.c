@@ -44,7 +44,10 @@ main(int argc, char **argv)
 	}
 
 	/* What can stop start-up does so here, once. No database stays open across the fork. */
-	store_open();
+	store_open(true);
+	const char *refusal = store_check(true);
+	if (refusal != NULL)
+		log_fatal("%s", refusal);
 	auth_start();
 	router_start();
 	store_close();

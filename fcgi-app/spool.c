@@ -1,18 +1,11 @@
 #include "spool.h"
 
-#include <errno.h>
-#include <fcntl.h>
-#include <inttypes.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
-#include "base/digest.h"
 #include "base/file.h"
-#include "base/text.h"
 #include "base/thread.h"
-#include "store/disk/tree.h"
 
 /* In memory: one spool, and all of them. The last part is kept for small ones. */
 #define ONE_MAX (4 * MiB)
@@ -53,39 +46,17 @@ spool_extend(struct spool *spool, size_t size)
 }
 
 static bool
-fail(struct spool *spool, const char *verb)
-{
-	spool->result = tree_fault(verb, TREE_TEMP);
-	return false;
-}
-
-/* Not every file system has O_TMPFILE. */
-static int
-create_unlinked(void)
-{
-	char path[64];
-
-	text_format(path, sizeof(path), TREE_TEMP "/spool.%" PRId64, random_id());
-	dir_make(tree_dir(), TREE_TEMP, TREE_DIR_MODE);
-
-	int fd = openat(tree_dir(), path, O_RDWR | O_APPEND | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-	if (fd != -1)
-		unlinkat(tree_dir(), path, 0);
-	return fd;
-}
-
-static bool
 write_file(struct spool *spool, const void *data, size_t size)
 {
-	return file_write(spool->fd, data, size) || fail(spool, "write a file in");
+	return (spool->result = scratch_append(&spool->file, data, size)) == R_DONE;
 }
 
 static bool
 move_to_file(struct spool *spool)
 {
 	thread_will_wait();
-	if ((spool->fd = create_unlinked()) == -1)
-		return fail(spool, "create a file in");
+	if ((spool->result = scratch_create(&spool->file)) != R_DONE)
+		return false;
 	spool->has_file = true;
 
 	bool is_written = write_file(spool, spool->data, (size_t)spool->size);
@@ -115,8 +86,8 @@ spool_add(void *arg, const void *data, size_t size)
 void
 spool_truncate(struct spool *spool, int64_t size)
 {
-	if (spool->has_file && ftruncate(spool->fd, size) == -1)
-		fail(spool, "truncate a file in");
+	if (spool->has_file && spool->result == R_DONE)
+		spool->result = scratch_truncate(&spool->file, size);
 	spool->size = size;
 	spool->cached = 0;
 }
@@ -132,10 +103,9 @@ spool_peek(struct spool *spool, int64_t offset, int64_t size)
 	    (offset < spool->cached_at || offset + size > spool->cached_at + spool->cached)) {
 		spool->cached_at = offset;
 		spool->cached = min64(spool->size - offset, SPOOL_PEEK_MAX);
-		if (!file_read(spool->fd, spool->data, (size_t)spool->cached, offset)) {
-			fail(spool, "read a file in");
+		if ((spool->result = scratch_read(
+		         &spool->file, spool->data, (size_t)spool->cached, offset)) != R_DONE)
 			return NULL;
-		}
 	}
 	return spool->data + (offset - spool->cached_at);
 }
@@ -154,9 +124,8 @@ spool_pour(struct spool *spool, int64_t offset, int64_t size, sink_fn *sink, voi
 	for (int64_t done = 0; is_open && done < size; done += FILE_CHUNK) {
 		size_t count = (size_t)min64(size - done, FILE_CHUNK);
 
-		is_open = file_read(spool->fd, chunk, count, offset + done)
-		    ? sink(arg, chunk, count)
-		    : fail(spool, "read a file in");
+		spool->result = scratch_read(&spool->file, chunk, count, offset + done);
+		is_open = spool->result == R_DONE && sink(arg, chunk, count);
 	}
 	free(chunk);
 	return is_open;
@@ -166,7 +135,7 @@ void
 spool_free(struct spool *spool)
 {
 	if (spool->has_file)
-		close(spool->fd);
+		temp_free(&spool->file);
 	free(spool->data);
 	in_memory -= spool->room;
 	*spool = (struct spool){ 0 };

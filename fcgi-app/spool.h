@@ -1,6 +1,6 @@
 /*
  * A spool holds a message or a reply whose size a client chooses. It is in memory while it is small
- * and the process has memory to spare, and otherwise in an unlinked file. It never waits for
+ * and the process has memory to spare, and otherwise in a temporary file. It never waits for
  * another request, so a stalled client may keep one.
  *
  * It starts zeroed. The first fault sticks in `result`, and makes the later steps fail.
@@ -8,8 +8,7 @@
 #ifndef LARDER_SPOOL_H
 #define LARDER_SPOOL_H
 
-#include "base/base.h"
-#include "result.h"
+#include "store/objects/scratch.h"
 
 #define SPOOL_PEEK_MAX (4 * KiB)
 
@@ -21,7 +20,7 @@ struct spool {
 	unsigned char *data;
 	int64_t room, cached_at, cached;
 	bool has_file;
-	int fd;
+	struct temp file;
 };
 
 /* Adds `size` bytes for the caller to fill. NULL, and nothing is added, if they need the file. */

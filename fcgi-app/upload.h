@@ -12,7 +12,7 @@ struct upload_options {
 	const char *attributes;
 };
 
-/* Streams the body into the store. If the first upload wins and this is a repeat, drains it. */
+/* Streams the body into the store. R_EXISTS if the first upload wins and this is a repeat. */
 enum result upload_body(struct request *req, const struct key *key, struct upload_options options);
 
 /* Streams the body into a part of a multipart upload. `*is_oversize` is about the part itself. */
@@ -21,8 +21,5 @@ enum result upload_part(
 
 /* Reads the body and throws it away, if a thread can be spared for that. */
 enum result upload_discard(struct request *req);
-
-/* The body as a JSON object, for json_object_put to free. On NULL, the request has been refused. */
-json_object *upload_json(struct request *req);
 
 #endif

@@ -5,6 +5,7 @@
 #include "http.h"
 #include "log.h"
 #include "node.h"
+#include "store/upkeep/store.h"
 
 #define TICK 200
 #define TRIES_BY_HAND 6
@@ -56,7 +57,11 @@ job_run(struct job *job)
 	log_context("job", job->name);
 	int lock = lock_take(job->name, LOCK_EXCLUSIVE);
 	int64_t began = clock_steady();
-	for (int try = 1; lock != -1 && (result = job->run(job->go_on)) == R_BUSY; try++)
+	const char *refusal = store_check(false);
+	if (refusal != NULL)
+		log_error("%s", refusal);
+	for (int try = 1;
+	     lock != -1 && refusal == NULL && (result = job->run(job->go_on)) == R_BUSY; try++)
 		if (!job_is_once || try == TRIES_BY_HAND || !rest(TICK))
 			break;
 	lock_release(lock);

@@ -179,15 +179,22 @@ write_queues(struct page *page, int64_t of_uploads, int64_t of_downloads, double
 static void
 write_store(struct page *page, const struct summary *now)
 {
-	single(page, "disk_capacity_bytes", "gauge", now->space.capacity,
+	single(page, "disk_capacity_bytes", "gauge", now->space.bytes.capacity,
 	    "STORAGE_MAX_SIZE, or else the size of the file system.");
-	single(page, "disk_used_bytes", "gauge", now->space.used,
+	single(page, "disk_used_bytes", "gauge", now->space.bytes.used,
 	    "What counts against that capacity.");
-	single(page, "disk_high_watermark_bytes", "gauge", now->space.high,
+	single(page, "disk_high_watermark_bytes", "gauge", now->space.bytes.high,
 	    "Use at which eviction starts.");
-	single(
-	    page, "disk_target_bytes", "gauge", now->space.target, "Use at which eviction stops.");
-	single(page, "disk_crowded", "gauge", now->space.is_crowded,
+	single(page, "disk_target_bytes", "gauge", now->space.bytes.target,
+	    "Use at which eviction stops.");
+	single(page, "disk_capacity_inodes", "gauge", now->space.inodes.capacity,
+	    "Inodes that the marks are percentages of.");
+	single(page, "disk_used_inodes", "gauge", now->space.inodes.used,
+	    "What counts against those.");
+	single(page, "disk_high_watermark_inodes", "gauge", now->space.inodes.high,
+	    "Inodes in use at which eviction starts.");
+	single(page, "disk_crowded", "gauge",
+	    now->space.bytes.is_crowded || now->space.inodes.is_crowded,
 	    "1 if other data fills the file system.");
 	single(page, "artifacts", "gauge", now->projects.artifacts, "Artifacts on disk.");
 	single(page, "artifact_bytes", "gauge", now->projects.artifact_bytes,
@@ -198,6 +205,11 @@ write_store(struct page *page, const struct summary *now)
 	single(page, "cleans_pending", "gauge", now->projects.cleans_pending,
 	    "Cleaned projects whose remains are not yet removed.");
 
+	family(page, "uploads_refused_total", "counter",
+	    "Uploads that were refused for want of room.");
+	for (enum shortage shortage = 0; shortage < SHORTAGE_COUNT; shortage++)
+		sample(page, (double)now->refusals[shortage].total, "{reason=\"%s\"}",
+		    now->refusals[shortage].label);
 	family(page, "database_bytes", "gauge", "Size of a database with its log.");
 	for (enum db_name name = 0; name < DB_COUNT; name++)
 		sample(

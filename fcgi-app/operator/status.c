@@ -44,6 +44,14 @@ write_rate(struct buf *html, struct traffic traffic)
 }
 
 static void
+write_problem(void *html, const char *text)
+{
+	buf_puts(html, "<section class='wide bad' role=alert>");
+	markup_escape(html, text);
+	buf_puts(html, "</section>");
+}
+
+static void
 write_day(struct buf *html)
 {
 	struct traffic steps[HISTORY_STEPS], day = metrics_history(steps);
@@ -71,9 +79,9 @@ percent(int64_t part, int64_t whole)
 static void
 write_disk(struct buf *html, const struct summary *now)
 {
-	const struct space *space = &now->space;
+	const struct gauge *space = &now->space.bytes, *inodes = &now->space.inodes;
 	double used = percent(space->used, space->capacity),
-	       ours = percent(space->ours, space->capacity);
+	       ours = percent(space->stored + space->in_flight, space->capacity);
 	double target = settings.disk_target_percent, high = settings.disk_high_watermark_percent;
 
 	buf_printf(html,
@@ -88,8 +96,9 @@ write_disk(struct buf *html, const struct summary *now)
 	    target, target, target, target, high, high, high, high, now->projects.artifacts,
 	    phrase_size(now->projects.artifact_bytes).text,
 	    phrase_size(now->database_bytes[DB_KEY_VALUE]).text);
-	if (space->is_crowded)
-		buf_puts(html, "<p class=bad>Other data fills the file system.");
+	if (inodes->used > inodes->capacity / 100)
+		buf_printf(html, " %.0f%% of the inodes are used.",
+		    percent(inodes->used, inodes->capacity));
 	buf_puts(html, "</section>");
 }
 
@@ -126,6 +135,9 @@ write_projects(struct buf *html, const struct summary *now)
 		markup_escape(html, each->project.name);
 		buf_printf(html, "<td>%" PRId64 "<td>%s", each->artifacts,
 		    phrase_size(each->disk_bytes).text);
+		if (now->quotas[each - now->largest] > 0)
+			buf_printf(
+			    html, " of %s", phrase_size(now->quotas[each - now->largest]).text);
 	}
 	buf_puts(html, "</table></section>");
 }
@@ -205,6 +217,7 @@ operator_status(struct request *req)
 	}
 	buf_puts(&html, head);
 	buf_puts(&html, "<h1>Larder <small>" PACKAGE_VERSION "</small></h1><main>");
+	summary_problems(&summary, write_problem, &html);
 	write_day(&html);
 	write_disk(&html, &summary);
 	write_backlog(&html, &summary);

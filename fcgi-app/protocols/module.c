@@ -2,6 +2,7 @@
 #include "protocols/protocols.h"
 
 #include "base/text.h"
+#include "body.h"
 #include "store/objects/artifact.h"
 #include "store/objects/multipart.h"
 #include "store/objects/presence.h"
@@ -119,7 +120,7 @@ void
 module_complete(struct request *req)
 {
 	const char *session = request_query(req, "upload_id");
-	json_object *body = upload_json(req),
+	json_object *body = body_json(req, NULL),
 	            *declared = json_object_object_get(body, "checksum_sha256");
 	struct sha256 sum;
 

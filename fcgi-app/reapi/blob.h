@@ -4,9 +4,6 @@
 
 #include "reapi/grpc.h"
 #include "store/objects/artifact.h"
-#include "store/objects/writer.h"
-
-#include <zstd.h>
 
 #define DIGEST_SHA256 1
 #define COMPRESSOR_ZSTD 1
@@ -32,23 +29,5 @@ enum result blob_find(struct artifact *artifact, struct key *key, const struct p
 /* Appends the bytes of a blob, or R_MISSING after some. With `is_local`, S3 is not asked. */
 enum result blob_load(struct spool *to, const struct project *project, const struct blob *blob,
     bool is_local, enum tier *tier);
-
-/* A blob on its way in, checked against its digest whether or not it is stored already. */
-struct intake {
-	struct writer *writer; /* its `result` is R_EXISTS for a repeat, which is only hashed */
-	struct blob blob;
-	int64_t size;
-	struct hasher *hasher;
-	ZSTD_DCtx *zstd;
-	bool is_mid_frame;
-	enum result result;
-};
-
-void intake_begin(struct intake *intake, struct writer *writer, const struct project *project,
-    const struct blob *blob, bool is_zstd);
-enum result intake_add(struct intake *intake, struct span data);
-
-/* Seals the writer, whose `result` then says how it all went, and frees the rest. */
-void intake_end(struct intake *intake);
 
 #endif

@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -88,6 +89,21 @@ file_sync(int dir, const char *path)
 
 	file_close(fd);
 	return synced;
+}
+
+bool
+file_replace(int dir, const char *folder, const char *name, const char *text)
+{
+	int at = dir_make(dir, folder, 0750) != -1
+	    ? openat(dir, folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC)
+	    : -1;
+	int fd = at != -1 ? openat(at, ".new", O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0640) : -1;
+	bool is_done = fd != -1 && file_write(fd, text, strlen(text)) && fsync(fd) == 0 &&
+	    renameat(at, ".new", at, name) == 0 && fsync(at) == 0 && file_sync(at, "..");
+
+	file_close(fd);
+	file_close(at);
+	return is_done;
 }
 
 bool

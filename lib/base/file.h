@@ -19,6 +19,9 @@ bool file_pour(int fd, int64_t offset, int64_t size, sink_fn *sink, void *arg);
 /* Appends a whole file; one larger than `limit` is EFBIG. */
 bool file_load(struct buf *to, int dir, const char *path, size_t limit);
 
+/* Durably and at once, by way of the name .new in the folder, which is made as needed. */
+bool file_replace(int dir, const char *folder, const char *name, const char *text);
+
 /* Syncs a file or a folder by name. */
 bool file_sync(int dir, const char *path);
 
@@ -37,6 +40,15 @@ static inline int64_t
 file_disk_bytes(const struct stat *st)
 {
 	return (int64_t)st->st_blocks * 512;
+}
+
+/* A number, never 0, that differs between files that exist at the same time. */
+static inline int64_t
+file_identity(const struct stat *st)
+{
+	return (int64_t)(((st->st_dev * UINT64_C(0x9e3779b97f4a7c15)) ^ st->st_ino) %
+	           (INT64_MAX - 2)) +
+	    1;
 }
 
 /* Makes a folder and those above it, as needed. Returns how many it made, or -1. */

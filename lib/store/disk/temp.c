@@ -15,7 +15,10 @@
 
 #define OWNERS_MAX 256
 
-static metric *reserved_by; /* owner */
+static struct owners {
+	metric count; /* that have ever been in use */
+	metric bytes[OWNERS_MAX], files[OWNERS_MAX];
+} * owners;
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic int self = -1;
@@ -23,7 +26,7 @@ static _Atomic int self = -1;
 void
 temp_start(void)
 {
-	reserved_by = region_map("temp", OWNERS_MAX * sizeof(*reserved_by), 1, NULL);
+	owners = region_map("temp", sizeof(*owners), 1, NULL);
 }
 
 static int
@@ -60,7 +63,7 @@ clear_owner(int64_t owner)
 		if (owner_of(listing.names[i]) == owner)
 			removed += unlinkat(listing.fd, listing.names[i], 0) == 0;
 	dir_close(&listing);
-	reserved_by[owner] = 0;
+	owners->bytes[owner] = owners->files[owner] = 0;
 	return removed;
 }
 
@@ -72,6 +75,9 @@ become_owner(void)
 		/* The lock is held until the process ends. */
 		if (lock_owner(owner) != -1) {
 			clear_owner(owner);
+			for (int64_t count = 0; count <= owner &&
+			     !atomic_compare_exchange_weak(&owners->count, &count, owner + 1);)
+				continue;
 			self = owner;
 		} else if (errno != EAGAIN && errno != EACCES) {
 			break;
@@ -84,7 +90,7 @@ become_owner(void)
 enum result
 temp_borrow(struct temp *temp, int fd)
 {
-	*temp = (struct temp){ .fd = fd };
+	*temp = (struct temp){ .fd = fd, .start = fd != -1 ? lseek(fd, 0, SEEK_CUR) : 0 };
 	return self != -1 || become_owner() ? R_DONE
 	                                    : tree_fault("lock an owner's number for", TREE_TEMP);
 }
@@ -122,20 +128,27 @@ temp_create(struct temp *temp)
 }
 
 void
-temp_reserve(struct temp *temp, int64_t size)
+temp_count(struct temp *temp, int64_t bytes)
 {
-	if (size != temp->reserved)
-		metric_add(&reserved_by[self], size - temp->reserved);
-	temp->reserved = size;
+	if (bytes == temp->counted)
+		return;
+	metric_add(&owners->bytes[self], bytes - temp->counted);
+	metric_add(&owners->files[self], (bytes > 0) - (temp->counted > 0));
+	temp->counted = bytes;
 }
 
-enum result
+bool
 temp_append(struct temp *temp, const void *data, size_t size)
 {
-	if (!file_write(temp->fd, data, size))
-		return tree_fault("write", temp->path);
-	temp->size += (int64_t)size;
-	return R_DONE;
+	if (file_write(temp->fd, data, size)) {
+		temp->size += (int64_t)size;
+		return true;
+	}
+
+	int cause = errno;
+	lseek(temp->fd, temp->start + temp->size, SEEK_SET);
+	errno = cause;
+	return false;
 }
 
 enum result
@@ -163,18 +176,20 @@ temp_free(struct temp *temp)
 	if (temp->path[0] != '\0' && unlinkat(tree_dir(), temp->path, 0) == -1 && errno != ENOENT)
 		tree_fault("remove", temp->path);
 	file_close(temp->fd);
-	temp_reserve(temp, 0);
+	temp_count(temp, 0);
 	*temp = (struct temp){ .fd = -1 };
 }
 
-int64_t
-temp_bytes(void)
+struct temp_usage
+temp_usage(void)
 {
-	int64_t total = 0;
+	struct temp_usage usage = { 0 };
 
-	for (size_t owner = 0; owner < OWNERS_MAX; owner++)
-		total += atomic_load_explicit(&reserved_by[owner], memory_order_relaxed);
-	return total;
+	for (int64_t owner = owners->count - 1; owner >= 0; owner--) {
+		usage.bytes += owners->bytes[owner];
+		usage.files += owners->files[owner];
+	}
+	return usage;
 }
 
 int64_t
@@ -198,7 +213,7 @@ temp_sweep(void)
 	dir_close(&listing);
 
 	for (int owner = 0; owner < OWNERS_MAX; owner++) {
-		int lock = has_files[owner] || reserved_by[owner] != 0 ? lock_owner(owner) : -1;
+		int lock = has_files[owner] || owners->bytes[owner] != 0 ? lock_owner(owner) : -1;
 
 		if (lock != -1)
 			removed += clear_owner(owner);

@@ -11,12 +11,24 @@
 #include "base/text.h"
 #include "log.h"
 #include "metrics.h"
+#include "node.h"
 #include "settings/settings.h"
-
-#define DEPTH_MAX 8
 
 static int root = -1;
 static char *root_path;
+static metric folder_bytes;
+
+/* Of the folder that this process has claimed, and of the one that any claimed last. */
+static metric claimed, *current;
+
+static void
+measure_folder(void)
+{
+	struct stat folder;
+
+	if (fstatat(root, TREE_OWN, &folder, 0) == 0)
+		folder_bytes = file_disk_bytes(&folder);
+}
 
 void
 tree_open(void)
@@ -25,6 +37,8 @@ tree_open(void)
 	    (root_path = realpath(settings.storage_dir, NULL)) == NULL ||
 	    (root = open(root_path, O_RDONLY | O_DIRECTORY | O_CLOEXEC)) == -1)
 		log_fatal("cannot use STORAGE_DIR %s: %s", settings.storage_dir, strerror(errno));
+	current = region_map("tree", sizeof(*current), 1, NULL);
+	measure_folder();
 }
 
 int
@@ -39,22 +53,48 @@ tree_path(void)
 	return root_path;
 }
 
-bool
-tree_check(void)
+static int64_t
+identity_of(int fd)
 {
-	struct stat named, held;
+	struct stat folder;
 
-	if (stat(root_path, &named) == -1 || fstat(root, &held) == -1)
-		return false;
-	if (named.st_dev != held.st_dev || named.st_ino != held.st_ino) {
-		int fd = open(root_path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-		bool is_open = fd != -1 && dup3(fd, root, O_CLOEXEC) != -1;
+	return fstat(fd, &folder) == 0 ? file_identity(&folder) : -1;
+}
 
-		file_close(fd);
-		if (!is_open)
-			return false;
+bool
+tree_is_claimed(int fd)
+{
+	return tree_is_current() && identity_of(fd) == claimed;
+}
+
+bool
+tree_is_current(void)
+{
+	return claimed != 0 && claimed == *current;
+}
+
+void
+tree_claim(int fd)
+{
+	if (identity_of(fd) != identity_of(root))
 		log_warning("%s was replaced; using the new folder", root_path);
-	}
+	dup3(fd, root, O_CLOEXEC);
+	*current = claimed = identity_of(root);
+
+	/* Made now, since a clean needs its folder also when the disk is full. */
+	dir_make(root, TREE_TRASH, TREE_DIR_MODE);
+	measure_folder();
+}
+
+int64_t
+tree_folder_bytes(void)
+{
+	return folder_bytes;
+}
+
+bool
+tree_is_writable(void)
+{
 	return faccessat(root, ".", W_OK | X_OK, 0) == 0 &&
 	    (faccessat(root, TREE_TEMP "/.", W_OK | X_OK, 0) == 0 || errno == ENOENT);
 }
@@ -141,84 +181,14 @@ tree_sync_parents(const char *path, int made)
 	return true;
 }
 
-void
+int
 tree_prune(const char *path)
 {
 	char parent[KEY_MAX];
+	int count = 0;
 
 	text_copy(parent, sizeof(parent), path);
 	while (go_up(parent) && unlinkat(root, parent, AT_REMOVEDIR) == 0)
-		continue;
-}
-
-struct walk {
-	tree_visitor *visit;
-	void *arg;
-	enum result *fault;
-	struct buf path;
-	bool is_cut;
-};
-
-static void walk_folder(
-    struct walk *walk, int parent, const char *name, const char *after, int depth);
-
-/* What has just gone is no fault. */
-static void
-skip_unreadable(struct walk *walk, const char *verb)
-{
-	if (errno != ENOENT && !text_equal(buf_text(&walk->path), "lost+found"))
-		*walk->fault = tree_fault(verb, buf_text(&walk->path));
-}
-
-/* `after` is what is left of the starting point below this name, or NULL. */
-static void
-walk_name(struct walk *walk, int dir, const char *name, const char *after, int depth)
-{
-	struct stat file;
-	struct key key;
-
-	if (fstatat(dir, name, &file, AT_SYMLINK_NOFOLLOW) == -1)
-		skip_unreadable(walk, "examine");
-	else if (S_ISDIR(file.st_mode) && depth < DEPTH_MAX)
-		walk_folder(walk, dir, name, after, depth + 1);
-	else if (S_ISREG(file.st_mode) && key_parse(&key, walk->path.data) && !key_is_entry(&key))
-		walk->is_cut = !walk->visit(walk->arg, key.path, &key);
-}
-
-static void
-walk_folder(struct walk *walk, int parent, const char *name, const char *after, int depth)
-{
-	size_t length = walk->path.size, first = after != NULL ? strcspn(after, "/") : 0;
-	struct dir_listing listing;
-
-	if (!dir_open(&listing, parent, name)) {
-		skip_unreadable(walk, "list");
-		return;
-	}
-	if (listing.count == 0 && key_is_shard(buf_text(&walk->path)))
-		walk->is_cut = !walk->visit(walk->arg, walk->path.data, NULL);
-
-	for (size_t i = 0; i < listing.count && !walk->is_cut; i++) {
-		const char *child = listing.names[i];
-		int order = after != NULL ? strncmp(child, after, first) : 1;
-		bool is_start = order == 0 && child[first] == '\0';
-
-		if (order < 0 || (is_start && after[first] == '\0') ||
-		    (depth == 1 && child[0] == '.'))
-			continue;
-		buf_printf(&walk->path, "%s%s", depth > 1 ? "/" : "", child);
-		walk_name(walk, listing.fd, child, is_start ? after + first + 1 : NULL, depth);
-		buf_truncate(&walk->path, length);
-	}
-	dir_close(&listing);
-}
-
-enum result
-tree_walk(const char *after, tree_visitor *visit, void *arg, enum result *fault)
-{
-	struct walk walk = { visit, arg, fault };
-
-	walk_folder(&walk, root, ".", after, 1);
-	buf_free(&walk.path);
-	return walk.is_cut ? R_CUT : *fault;
+		count++;
+	return count;
 }

@@ -22,8 +22,18 @@ int tree_dir(void);
 /* STORAGE_DIR as an absolute path. */
 const char *tree_path(void);
 
-/* Can it be written to? If another folder has taken its place, that one is opened. */
-bool tree_check(void);
+/*
+ * Makes the open folder `fd` the tree, for this process, and the current one, for the node. Until
+ * another process has claimed it too, that process's tree is not current, and it cannot write.
+ */
+void tree_claim(int fd);
+bool tree_is_claimed(int fd);
+bool tree_is_current(void);
+
+bool tree_is_writable(void);
+
+/* The room that a small folder takes on this file system. */
+int64_t tree_folder_bytes(void);
 
 /* Logs "cannot VERB PATH" with errno's cause, and says what that means for the store. */
 enum result tree_fault(const char *verb, const char *path);
@@ -41,16 +51,7 @@ int tree_move(const char *from, const char *to);
 /* Syncs the folder that holds `path`, and the `made` folders above that. */
 bool tree_sync_parents(const char *path, int made);
 
-/* With the write lock held: removes the folders above `path` that are empty. */
-void tree_prune(const char *path);
-
-/*
- * Visits, in a fixed order and following no symlink, each artifact and each empty shard (for which
- * `key` is NULL) that comes after the path `after`. Stops with R_CUT when `visit` returns false.
- * What cannot be read is skipped, and its fault is put in `*fault` at once and returned at the end.
- */
-typedef bool tree_visitor(void *arg, const char *path, const struct key *key);
-
-enum result tree_walk(const char *after, tree_visitor *visit, void *arg, enum result *fault);
+/* With the write lock held: removes the folders above `path` that are empty, and counts them. */
+int tree_prune(const char *path);
 
 #endif

@@ -13,6 +13,7 @@
 #include "metrics.h"
 #include "node.h"
 #include "settings/settings.h"
+#include "store/disk/tree.h"
 
 #define LOCK_TIMEOUT (5 * SECONDS)
 #define OPTIONAL_TIMEOUT 50
@@ -41,17 +42,24 @@ struct db {
 /* Many threads share few connections: a page cache each would be most of a process's memory. */
 static struct pool {
 	pthread_mutex_t mutex;
-	pthread_cond_t writer_free;
 	struct db writer;
 	bool is_writing;
 	struct db *readers[IDLE_READERS_MAX];
 	size_t idle_readers;
 } pools[DB_COUNT] = {
-	{ PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, { DB_METADATA } },
-	{ PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, { DB_KEY_VALUE } },
+	{ PTHREAD_MUTEX_INITIALIZER, { DB_METADATA } },
+	{ PTHREAD_MUTEX_INITIALIZER, { DB_KEY_VALUE } },
 };
 
-static metric *stored_bytes;
+/*
+ * Before 3.51.3, SQLite can corrupt a database if one connection starts a checkpoint while another
+ * commits and restarts the log ("the WAL-reset bug"). Its own write lock does not cover a passive
+ * checkpoint, so every write and every checkpoint holds the one here.
+ */
+static struct shared {
+	pthread_mutex_t write_locks[DB_COUNT];
+	metric artifacts, disk_bytes, folders, parts, part_bytes;
+} * shared;
 
 bool
 db_ok(const struct db *db)
@@ -80,9 +88,10 @@ report(struct db *db, int code)
 
 	db->code = code;
 	db_fail(db,
-	    code == SQLITE_BUSY || code == SQLITE_PROTOCOL          ? R_BUSY
-	        : code == SQLITE_FULL || (is_io && cause == ENOSPC) ? R_FULL
-	                                                            : R_FAILED);
+	    code == SQLITE_BUSY || code == SQLITE_PROTOCOL ? R_BUSY
+	        : code == SQLITE_FULL || (is_io && (cause == ENOSPC || cause == EDQUOT))
+	        ? R_FULL
+	        : R_FAILED);
 	if (code == SQLITE_BUSY && db->mode == DB_OPTIONAL)
 		return;
 	log_error("%s.db: %s%s%s", db_label(db->name),
@@ -202,30 +211,37 @@ db_read(enum db_name name)
 	return db;
 }
 
-struct db *
-db_write(enum db_name name, enum db_mode mode)
+/* Without the lock, the result is a transaction that has failed. */
+static struct db *
+take_writer(enum db_name name, enum db_mode mode)
 {
 	struct pool *pool = &pools[name];
-	struct db *db = &pool->writer;
-	int64_t deadline = clock_steady() + (mode == DB_OPTIONAL ? OPTIONAL_TIMEOUT : LOCK_TIMEOUT);
+	int64_t timeout = mode == DB_OPTIONAL ? OPTIONAL_TIMEOUT : LOCK_TIMEOUT;
+	int64_t deadline = clock_steady() + timeout;
 
 	thread_will_wait();
-	pthread_mutex_lock(&pool->mutex);
-	while (pool->is_writing && clock_steady() < deadline)
-		thread_wait(&pool->writer_free, &pool->mutex, deadline - clock_steady());
-	bool is_mine = !pool->is_writing;
-	pool->is_writing = true;
-	pthread_mutex_unlock(&pool->mutex);
+	if (!region_lock_within(&shared->write_locks[name], timeout)) {
+		struct db *db = new_db(name);
 
-	if (!is_mine) {
-		db = new_db(name);
 		db->mode = mode;
 		report(db, SQLITE_BUSY);
 		return db;
 	}
+	pthread_mutex_lock(&pool->mutex);
+	pool->is_writing = true;
+	pthread_mutex_unlock(&pool->mutex);
+	notice_move(&pool->writer);
+	prepare_for_use(&pool->writer, mode, deadline);
+	return &pool->writer;
+}
 
-	notice_move(db);
-	prepare_for_use(db, mode, deadline);
+struct db *
+db_write(enum db_name name, enum db_mode mode)
+{
+	struct db *db = take_writer(name, mode);
+
+	if (name == DB_METADATA && !tree_is_current())
+		db_fail(db, R_BUSY);
 	if (db_ok(db) && db->syncs != (mode == DB_DURABLE)) {
 		db->syncs = mode == DB_DURABLE;
 		if (sqlite3_exec(db->connection,
@@ -246,7 +262,7 @@ give_back(struct db *db)
 	pthread_mutex_lock(&pool->mutex);
 	if (db_is_writing(db)) {
 		pool->is_writing = false;
-		pthread_cond_signal(&pool->writer_free);
+		region_unlock(&shared->write_locks[db->name]);
 	} else if ((is_kept = db->connection != NULL && pool->idle_readers < IDLE_READERS_MAX)) {
 		pool->readers[pool->idle_readers++] = db;
 	}
@@ -257,20 +273,29 @@ give_back(struct db *db)
 	}
 }
 
+/* With the write lock held. The commit stands even if this fails. */
 static void
-publish_total(struct db *db)
+publish_totals(struct db *db)
 {
-	int64_t bytes = db_number(db,
-	    "SELECT (SELECT total(disk_bytes) FROM projects) + (SELECT total(size) FROM multipart_parts)");
+	sqlite3_stmt *row =
+	    db_query(db, "SELECT artifacts, disk_bytes, folders, parts, part_bytes FROM totals");
 
-	if (db_ok(db))
-		*stored_bytes = bytes;
+	if (db_row(db, row)) {
+		shared->artifacts = sqlite3_column_int64(row, 0);
+		shared->disk_bytes = sqlite3_column_int64(row, 1);
+		shared->folders = sqlite3_column_int64(row, 2);
+		shared->parts = sqlite3_column_int64(row, 3);
+		shared->part_bytes = sqlite3_column_int64(row, 4);
+	}
+	sqlite3_reset(row);
+	db->result = R_DONE;
 }
 
-int64_t
-db_stored_bytes(void)
+struct totals
+db_totals(void)
 {
-	return *stored_bytes;
+	return (struct totals){ shared->artifacts, shared->disk_bytes, shared->folders,
+		shared->parts, shared->part_bytes };
 }
 
 enum result
@@ -279,9 +304,9 @@ db_end(struct db *db)
 	for (size_t i = 0; i < db->cached; i++)
 		if (sqlite3_stmt_busy(db->cache[i].statement))
 			sqlite3_reset(db->cache[i].statement);
-	if (db == &pools[DB_METADATA].writer)
-		publish_total(db);
 	db_run(db, "COMMIT");
+	if (db == &pools[DB_METADATA].writer && db_ok(db))
+		publish_totals(db);
 	if (db->connection != NULL && !sqlite3_get_autocommit(db->connection))
 		sqlite3_exec(db->connection, "ROLLBACK", NULL, NULL, NULL);
 
@@ -417,9 +442,9 @@ db_vacuum(enum db_name name)
 void
 db_checkpoint(enum db_name name)
 {
-	struct db *db = take_reader(name);
+	struct db *db = take_writer(name, DB_OPTIONAL);
 
-	prepare_for_use(db, DB_OPTIONAL, clock_steady() + CHECKPOINT_TIMEOUT);
+	db->deadline = clock_steady() + CHECKPOINT_TIMEOUT;
 	if (db_ok(db))
 		sqlite3_wal_checkpoint_v2(
 		    db->connection, NULL, SQLITE_CHECKPOINT_TRUNCATE, NULL, NULL);
@@ -441,11 +466,19 @@ db_file_size(enum db_name name)
 	return size;
 }
 
+static void
+reset(void *region)
+{
+	for (enum db_name name = 0; name < DB_COUNT; name++)
+		region_mutex_init(&((struct shared *)region)->write_locks[name]);
+}
+
 void
 db_start(void)
 {
 	/* Counting its allocations would cost SQLite a process-wide mutex for each. */
 	sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
+	shared = region_map("writers", sizeof(*shared), 1, reset);
 	schema_start();
 	for (enum db_name name = 0; name < DB_COUNT; name++)
 		/* A first try that finds it corrupt sets it aside. */
@@ -453,10 +486,10 @@ db_start(void)
 			if (try == 2)
 				log_fatal("cannot use the databases in %s", settings.data_dir);
 
-	stored_bytes = region_map("space", sizeof(*stored_bytes), 1, NULL);
-	struct db *db = db_read(DB_METADATA);
-	publish_total(db);
-	db_end(db);
+	struct db *db = take_writer(DB_METADATA, DB_OPTIONAL);
+	if (db_ok(db))
+		publish_totals(db);
+	give_back(db);
 }
 
 void

@@ -7,7 +7,8 @@
  * before it touches something outside the database.
  *
  * The write lock of metadata.db is also the lock on the tree of artifacts: files are published and
- * removed only inside its write transactions. Whoever needs both databases takes it first.
+ * removed only inside its write transactions. Whoever needs both databases takes it first. It is
+ * refused to a process that has not yet noticed that the disk was replaced.
  */
 #ifndef LARDER_DB_H
 #define LARDER_DB_H
@@ -53,6 +54,10 @@ void db_checkpoint(enum db_name name);
 int64_t db_file_size(enum db_name name);
 
 /* What the index says is on disk, as of the last commit. Reading it costs no query. */
-int64_t db_stored_bytes(void);
+struct totals {
+	int64_t artifacts, disk_bytes, folders, parts, part_bytes;
+};
+
+struct totals db_totals(void);
 
 #endif

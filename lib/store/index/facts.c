@@ -5,28 +5,68 @@
 #include "settings/settings.h"
 #include "store/index/sql.h"
 
-/* A bucket of the same name on another server is another bucket. */
-#define BUCKETS                                                         \
-	TEXT(settings.s3_bucket), TEXT(settings.s3_xcode_cache_bucket), \
-	    TEXT(s3_is_configured() ? settings.s3_endpoint ?: settings.s3_host : NULL)
+/* The same name on another server, or with another prefix, is another bucket. */
+#define BUCKETS_JSON "json_array(?1, ?2, ?3 || coalesce(' ' || ?4, ''))"
+#define BUCKETS                                                                         \
+	TEXT(settings.s3_bucket), TEXT(settings.s3_xcode_cache_bucket),                 \
+	    TEXT(s3_is_configured() ? settings.s3_endpoint ?: settings.s3_host : NULL), \
+	    TEXT(settings.s3_prefix)
+
+static const char *const names[] = {
+	[FACT_ADOPTED] = "adopted",
+	[FACT_DISK] = "disk",
+	[FACT_STORAGE_DIR] = "storage_dir",
+};
+
+bool
+facts_is(struct db *db, enum fact fact, const char *value)
+{
+	return db_number(db, "SELECT (SELECT value FROM facts WHERE name = ?1) IS ?2",
+	    TEXT(names[fact]), TEXT(value));
+}
+
+void
+facts_set(struct db *db, enum fact fact, const char *value)
+{
+	db_run(db, "DELETE FROM facts WHERE name = ?1", TEXT(names[fact]));
+	if (value != NULL)
+		db_run(db, "INSERT INTO facts VALUES (?1, ?2)", TEXT(names[fact]), TEXT(value));
+}
 
 bool
 facts_is_adopted(struct db *db)
 {
-	return db_number(db, "SELECT 1 FROM facts WHERE name = 'adopted'");
+	return facts_is(db, FACT_ADOPTED, ADOPTED_ALL);
+}
+
+enum bucket_change
+facts_compare_buckets(struct db *db)
+{
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT value = " BUCKETS_JSON
+	    ", json_extract(value, '$[0]') IS NULL, name = 'buckets' FROM facts"
+	    " WHERE name IN ('pool_buckets', 'buckets') ORDER BY name DESC",
+	    BUCKETS);
+
+	if (!db_row(db, row))
+		return BUCKETS_UNRECORDED;
+	if (sqlite3_column_int(row, 0))
+		return sqlite3_column_int(row, 2) ? BUCKETS_UNRECORDED : BUCKETS_SAME;
+	return s3_is_configured() || sqlite3_column_int(row, 1) ? BUCKETS_OTHER : BUCKETS_DROPPED;
 }
 
 void
-facts_set_adopted(struct db *db)
+facts_record_buckets(struct db *db)
 {
-	db_run(db, "INSERT OR IGNORE INTO facts VALUES ('adopted', 'yes')");
+	db_run(
+	    db, "INSERT OR REPLACE INTO facts VALUES ('pool_buckets', " BUCKETS_JSON ")", BUCKETS);
 }
 
 bool
 facts_match_buckets(struct db *db)
 {
 	return db_number(
-	    db, "SELECT value = json_array(?1, ?2, ?3) FROM facts WHERE name = 'buckets'", BUCKETS);
+	    db, "SELECT value = " BUCKETS_JSON " FROM facts WHERE name = 'buckets'", BUCKETS);
 }
 
 void
@@ -34,7 +74,7 @@ facts_set_buckets(struct db *db, bool do_match)
 {
 	db_run(db, "DELETE FROM facts WHERE name = 'buckets'");
 	if (do_match)
-		db_run(db, "INSERT INTO facts VALUES ('buckets', json_array(?1, ?2, ?3))", BUCKETS);
+		db_run(db, "INSERT INTO facts VALUES ('buckets', " BUCKETS_JSON ")", BUCKETS);
 }
 
 void

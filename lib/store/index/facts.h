@@ -4,9 +4,28 @@
 
 #include "store/index/db.h"
 
+enum fact {
+	FACT_ADOPTED,     /* absent until adoption has begun, and then one of the three below */
+	FACT_DISK,        /* the id in the marker of the disk that the rows describe */
+	FACT_STORAGE_DIR, /* where that disk was last found */
+};
+
+#define ADOPTED_SO_FAR "so far" /* the pass is under way */
+#define ADOPTED_PARTLY "partly" /* the pass could not read something, so the next adopts too */
+#define ADOPTED_ALL "yes"
+
+/* NULL stands for a fact that is absent. */
+bool facts_is(struct db *db, enum fact fact, const char *value);
+void facts_set(struct db *db, enum fact fact, const char *value);
+
 /* False until the files that were on disk before this database have all been given rows. */
 bool facts_is_adopted(struct db *db);
-void facts_set_adopted(struct db *db);
+
+/* This process's buckets against those that the pool has recorded as its own. */
+enum bucket_change { BUCKETS_SAME, BUCKETS_UNRECORDED, BUCKETS_OTHER, BUCKETS_DROPPED };
+
+enum bucket_change facts_compare_buckets(struct db *db);
+void facts_record_buckets(struct db *db);
 
 /* False if the buckets have changed since the rows were written, which voids their `in_s3`. */
 bool facts_match_buckets(struct db *db);

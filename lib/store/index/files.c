@@ -37,12 +37,16 @@ files_update_row(struct db *db, const struct key *key, int fd, int64_t written_n
 }
 
 enum result
-files_remove(struct db *db, const struct key *key)
+files_remove(struct db *db, const struct key *key, int *folders)
 {
 	assert(db_is_writing(db));
 	if (unlinkat(tree_dir(), key->path, 0) == -1 && errno != ENOENT)
 		return tree_fault("remove", key->path);
+
+	int pruned = tree_prune(key->path);
 	index_drop_file(db, key);
-	tree_prune(key->path);
+	index_count_folders(db, -pruned);
+	if (folders != NULL)
+		*folders = pruned;
 	return R_DONE;
 }

@@ -13,7 +13,8 @@ enum result files_adopt(struct db *db, const struct key *key, enum index_origin 
  */
 bool files_update_row(struct db *db, const struct key *key, int fd, int64_t written_ns);
 
-/* Removes the file, if there is one, and the folders that this leaves empty. */
-enum result files_remove(struct db *db, const struct key *key);
+/* Removes the file, if any, and the folders that this empties: `folders`, unless NULL, counts
+ * those. */
+enum result files_remove(struct db *db, const struct key *key, int *folders);
 
 #endif

@@ -175,13 +175,19 @@ index_forget(struct db *db, int64_t id)
 }
 
 bool
-index_find_oldest(struct db *db, struct oldest *oldest)
+index_find_oldest(struct db *db, const struct project *project, struct oldest *oldest)
 {
-	sqlite3_stmt *row = db_query(db,
-	    "SELECT a.id, a.key, a.written_ns, a.generation = p.generation"
-	    " FROM cache_artifacts a CROSS JOIN projects p ON p.id = a.project_id"
-	    " WHERE a.on_disk AND a.in_s3 = ?1 ORDER BY a.accessed_at LIMIT 1",
-	    INT(s3_is_configured()));
+#define OLDEST "SELECT a.id, a.key, a.written_ns, a.generation = p.generation FROM "
+	sqlite3_stmt *row = project == NULL
+	    ? db_query(db,
+	          OLDEST "cache_artifacts a CROSS JOIN projects p ON p.id = a.project_id"
+	                 " WHERE a.on_disk AND a.in_s3 = ?1 ORDER BY a.accessed_at LIMIT 1",
+	          INT(s3_is_configured()))
+	    : db_query(db,
+	          OLDEST
+	          "projects p CROSS JOIN cache_artifacts a ON a.project_id = p.id AND a.generation = p.generation"
+	          " WHERE p.name = ?2 AND a.on_disk = 1 AND a.in_s3 = ?1 ORDER BY a.accessed_at LIMIT 1",
+	          INT(s3_is_configured()), TEXT(project->name));
 
 	if (!db_row(db, row))
 		return false;
@@ -193,6 +199,30 @@ index_find_oldest(struct db *db, struct oldest *oldest)
 	if (oldest->is_void)
 		db_run(db, "DELETE FROM cache_artifacts WHERE id = ?1", INT(id));
 	return true;
+}
+
+void
+index_renew(struct db *db, const struct key *key)
+{
+	db_run(db, "UPDATE cache_artifacts SET accessed_at = ?2 WHERE id = ?1 AND on_disk",
+	    INT(key->id), INT(clock_wall()));
+}
+
+bool
+index_drop_some_files(struct db *db)
+{
+	db_run(db, "UPDATE totals SET folders = 0");
+	return db_run(db,
+	           "UPDATE cache_artifacts SET on_disk = 0, disk_bytes = 0, accessed_at = ?1"
+	           " WHERE id IN (SELECT id FROM cache_artifacts WHERE on_disk LIMIT 4096)",
+	           INT(clock_wall())) > 0;
+}
+
+void
+index_count_folders(struct db *db, int64_t change)
+{
+	if (change != 0)
+		db_run(db, "UPDATE totals SET folders = max(folders + ?1, 0)", INT(change));
 }
 
 void

@@ -60,14 +60,22 @@ size_t index_next_forgettable(struct db *db, int64_t *after, int64_t *ids, size_
 /* Removes a row whose file left the disk long ago, unless a transfer or a clean depends on it. */
 bool index_forget(struct db *db, int64_t id);
 
-/* The least recently used file that may be evicted. */
+/* The least recently used file that may be evicted: of `project`, or with NULL of all. */
 struct oldest {
 	struct key key;
 	int64_t written_ns;
 	bool is_void; /* cleaned: the row has been deleted, and there is no file */
 };
 
-bool index_find_oldest(struct db *db, struct oldest *oldest);
+bool index_find_oldest(struct db *db, const struct project *project, struct oldest *oldest);
+
+/* Makes the file the last to be evicted. */
+void index_renew(struct db *db, const struct key *key);
+
+/* A step of noting that no file is on disk any longer. False after the last. */
+bool index_drop_some_files(struct db *db);
+
+void index_count_folders(struct db *db, int64_t change);
 
 /* Voids `in_s3` in the rows with an id above `after`, up to `last`. */
 void index_forget_s3(struct db *db, int64_t after, int64_t last);

@@ -1,22 +1,23 @@
 #include "store/index/projects.h"
 
+#include "base/clock.h"
 #include "base/text.h"
 #include "store/index/sql.h"
 
 #define ROWS_PER_STEP 1000
 
-/* The same work in both databases. Rows have no index by project: uploads would pay for it. */
+/* The same work in both databases. */
 static const struct sweep {
-	const char *next_project, *void_rows, *delete_row, *mark_swept;
+	const char *next_project, *delete_rows, *mark_swept;
 } sweeps[DB_COUNT] = {
-#define SWEEP(projects, rows)                                                                     \
-	{                                                                                         \
-		"SELECT id, generation, name FROM " projects                                      \
-		" WHERE id > ?1 AND generation > swept_generation ORDER BY id",                   \
-		    "SELECT id, project_id = ?2 AND generation < ?3 FROM " rows                   \
-		    " WHERE id > ?1 ORDER BY id",                                                 \
-		    "DELETE FROM " rows " WHERE id = ?1 AND project_id = ?2 AND generation < ?3", \
-		    "UPDATE " projects " SET swept_generation = ?2 WHERE id = ?1"                 \
+#define SWEEP(projects, rows)                                                     \
+	{                                                                         \
+		"SELECT id, generation, name FROM " projects                      \
+		" WHERE id > ?1 AND generation > swept_generation ORDER BY id",   \
+		    "DELETE FROM " rows " WHERE id IN"                            \
+		    " (SELECT id FROM " rows                                      \
+		    " WHERE project_id = ?1 AND generation < ?2 LIMIT ?3)",       \
+		    "UPDATE " projects " SET swept_generation = ?2 WHERE id = ?1" \
 	}
 	[DB_METADATA] = SWEEP("projects", "cache_artifacts"),
 	[DB_KEY_VALUE] = SWEEP("key_value_projects", "key_value_entries"),
@@ -25,12 +26,49 @@ static const struct sweep {
 void
 projects_start_generation(struct db *db, enum db_name name, const struct project *project)
 {
-	db_run(db,
-	    name == DB_KEY_VALUE
-	        ? "UPDATE key_value_projects SET generation = generation + 1 WHERE name = ?1"
-	        : "INSERT INTO projects (name, generation) VALUES (?1, 1) ON CONFLICT DO UPDATE"
-	          " SET generation = generation + 1, artifacts = 0, disk_bytes = 0",
+	if (name == DB_KEY_VALUE)
+		db_run(db,
+		    "UPDATE key_value_projects SET generation = generation + 1 WHERE name = ?1",
+		    TEXT(project->name));
+	else
+		db_run(db,
+		    "INSERT INTO projects (name, generation, cleaned_at) VALUES (?1, 1, ?2) ON CONFLICT DO UPDATE"
+		    " SET generation = generation + 1, artifacts = 0, disk_bytes = 0, cleaned_at = ?2",
+		    TEXT(project->name), INT(clock_wall()));
+}
+
+int64_t
+projects_cleaned_at(struct db *db, const struct project *project)
+{
+	return db_number(
+	    db, "SELECT cleaned_at FROM projects WHERE name = ?1", TEXT(project->name));
+}
+
+int64_t
+projects_disk_bytes(const struct project *project)
+{
+	struct db *db = db_read(DB_METADATA);
+	int64_t bytes =
+	    db_number(db, "SELECT disk_bytes FROM projects WHERE name = ?1", TEXT(project->name));
+
+	db_end(db);
+	return bytes;
+}
+
+bool
+projects_next(struct project *project)
+{
+	struct db *db = db_read(DB_METADATA);
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT name FROM projects WHERE name > ?1 AND artifacts > 0 ORDER BY name",
 	    TEXT(project->name));
+	struct project next;
+	bool is_found = db_row(db, row) && text_copy(next.name, sizeof(next.name), db_text(row, 0));
+
+	db_end(db);
+	if (is_found)
+		*project = next;
+	return is_found;
 }
 
 enum result
@@ -59,28 +97,12 @@ projects_end_cleaning(enum db_name name, const struct cleaning *cleaning)
 }
 
 enum result
-projects_delete_void_rows(
-    enum db_name name, const struct cleaning *cleaning, int64_t *after, int64_t *count)
+projects_delete_void_rows(enum db_name name, const struct cleaning *cleaning, int64_t *count)
 {
-	int64_t ids[ROWS_PER_STEP];
-	struct db *db = db_read(name);
-	sqlite3_stmt *row = db_query(
-	    db, sweeps[name].void_rows, INT(*after), INT(cleaning->id), INT(cleaning->generation));
+	struct db *db = db_write(name, DB_LAZY);
 
-	*count = 0;
-	for (int seen = 0;
-	     *count < ROWS_PER_STEP && seen < 100 * ROWS_PER_STEP && *after != INT64_MAX; seen++) {
-		ids[*count] = *after = db_row(db, row) ? sqlite3_column_int64(row, 0) : INT64_MAX;
-		*count += *after != INT64_MAX && sqlite3_column_int(row, 1);
-	}
-
-	enum result result = db_end(db);
-	if (result != R_DONE || *count == 0)
-		return result;
-	db = db_write(name, DB_LAZY);
-	for (int i = 0; i < *count; i++)
-		db_run(db, sweeps[name].delete_row, INT(ids[i]), INT(cleaning->id),
-		    INT(cleaning->generation));
+	*count = db_run(db, sweeps[name].delete_rows, INT(cleaning->id), INT(cleaning->generation),
+	    INT(ROWS_PER_STEP));
 	return db_end(db);
 }
 

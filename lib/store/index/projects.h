@@ -29,9 +29,16 @@ void projects_start_generation(struct db *db, enum db_name name, const struct pr
 enum result projects_next_cleaning(enum db_name name, struct cleaning *cleaning);
 enum result projects_end_cleaning(enum db_name name, const struct cleaning *cleaning);
 
-/* Deletes some void rows after the id `*after`, and moves that on: to INT64_MAX at the end. */
+/* Deletes some of the void rows, and counts them. */
 enum result projects_delete_void_rows(
-    enum db_name name, const struct cleaning *cleaning, int64_t *after, int64_t *count);
+    enum db_name name, const struct cleaning *cleaning, int64_t *count);
+
+/* 0 for never. */
+int64_t projects_cleaned_at(struct db *db, const struct project *project);
+int64_t projects_disk_bytes(const struct project *project);
+
+/* Moves on to the next project that has files. Start with an empty name. */
+bool projects_next(struct project *project);
 
 struct projects_summary projects_summarise(struct db *db);
 size_t projects_find_largest(struct db *db, struct project_summary *largest, size_t room);

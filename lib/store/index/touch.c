@@ -23,10 +23,20 @@ static struct touches {
 	} slots[SLOTS];
 } * tables;
 
+/* For each database: no time in `uses` is later than this. */
+static metric *latest_use;
+
 void
 touch_start(void)
 {
 	tables = region_map("touches", DB_COUNT * sizeof(*tables), 1, NULL);
+	latest_use = region_map("latest-use", DB_COUNT * sizeof(*latest_use), 1, NULL);
+}
+
+static int64_t
+slot_of(int64_t id, int64_t probe)
+{
+	return ((id >> (63 - SLOT_BITS)) + probe) % SLOTS;
 }
 
 void
@@ -35,7 +45,7 @@ touch(const struct key *key)
 	struct touches *table = &tables[key_is_entry(key) ? DB_KEY_VALUE : DB_METADATA];
 
 	for (int64_t probe = 0; probe < PROBES; probe++) {
-		int64_t slot = ((key->id >> (63 - SLOT_BITS)) + probe) % SLOTS;
+		int64_t slot = slot_of(key->id, probe);
 		int64_t holder = table->slots[slot].id;
 
 		if (holder == 0 &&
@@ -71,6 +81,7 @@ flush(enum db_name name, enum db_mode mode)
 
 	for (size_t slot = next_taken(table, 0); slot < SLOTS && result == R_DONE; db_yield()) {
 		struct db *db = db_write(name, mode);
+		int64_t latest = clock_wall();
 
 		for (int rows = 0; rows < USES_PER_STEP && slot < SLOTS && db_ok(db); rows++) {
 			int64_t at = atomic_exchange(&table->slots[slot].at, 0);
@@ -79,8 +90,10 @@ flush(enum db_name name, enum db_mode mode)
 			db_run(db, "INSERT OR REPLACE INTO uses VALUES (?1, ?2)",
 			    INT(atomic_exchange(&table->slots[slot].id, 0)),
 			    INT(at != 0 ? at : clock_wall()));
+			latest = max64(latest, at);
 			slot = next_taken(table, slot + 1);
 		}
+		latest_use[name] = max64(latest_use[name], latest);
 		result = db_end(db);
 	}
 	if (result != R_DONE) {
@@ -101,6 +114,23 @@ touch_flush(enum db_name name, enum db_mode mode)
 	return result;
 }
 
+/* Takes a time out of the buffer; 0 if it has none for this id. */
+static int64_t
+take_buffered(struct touches *table, int64_t id)
+{
+	for (int64_t probe = 0; probe < PROBES; probe++) {
+		int64_t slot = slot_of(id, probe), holder = id;
+
+		if (table->slots[slot].id == id) {
+			int64_t at = atomic_exchange(&table->slots[slot].at, 0);
+
+			atomic_compare_exchange_strong(&table->slots[slot].id, &holder, 0);
+			return at != 0 ? at : clock_wall();
+		}
+	}
+	return 0;
+}
+
 bool
 touch_renew(struct db *db, enum db_name name, int64_t id)
 {
@@ -110,7 +140,8 @@ touch_renew(struct db *db, enum db_name name, int64_t id)
 		[DB_KEY_VALUE] = "UPDATE key_value_entries SET accessed_at = ?2"
 		                 " WHERE key_id = ?1 AND accessed_at < ?2",
 	};
-	int64_t at = db_number(db, "SELECT at FROM uses WHERE id = ?1", INT(id));
+	int64_t at = max64(take_buffered(&tables[name], id),
+	    db_number(db, "SELECT at FROM uses WHERE id = ?1", INT(id)));
 
 	if (at == 0)
 		return false;
@@ -150,9 +181,11 @@ touch_rewind(enum db_name name)
 		int64_t now = clock_wall();
 
 		rows = db_run(db, rewind[name], INT(now), INT(now + MINUTES), INT(ROWS_PER_STEP));
-		if (rows < ROWS_PER_STEP)
+		if (rows < ROWS_PER_STEP && latest_use[name] > now + MINUTES) {
 			db_run(db, "UPDATE uses SET at = ?1 WHERE at > ?2", INT(now),
 			    INT(now + MINUTES));
+			latest_use[name] = now;
+		}
 		result = db_end(db);
 	}
 	return result;

@@ -3,7 +3,7 @@
  * to the narrow table `uses`, where hundreds share a page; in its own row, each would dirty two.
  *
  * A row's `accessed_at` is its place in the queue for eviction, and may be behind its last use. So
- * whatever evicts flushes first, and offers the row at the head to touch_renew before it takes it.
+ * whatever evicts calls touch_renew on the row at the head, and takes it only if that finds no use.
  */
 #ifndef LARDER_TOUCH_H
 #define LARDER_TOUCH_H

@@ -191,17 +191,18 @@ transfers_cancel_downloads(struct db *db, const struct project *project)
 {
 	/* '0' is the character after '/'. */
 	db_run(db,
-	    "DELETE FROM transfers WHERE direction = ?1 AND key > ?2 || '/' AND key < ?2 || '0'",
-	    INT(DOWNLOAD), TEXT(project->name));
+	    "DELETE FROM transfers INDEXED BY transfers_downloads_by_key"
+	    " WHERE direction = 2 AND key > ?1 || '/' AND key < ?1 || '0'",
+	    TEXT(project->name));
 }
 
 struct queue_summary
 transfers_summarise(struct db *db, enum direction direction)
 {
-	int64_t now = clock_wall();
 	sqlite3_stmt *row = db_query(db,
-	    "SELECT count(*), total(due_at > ?2), ?2 - min(queued_at) FROM transfers WHERE direction = ?1",
-	    INT(direction), INT(now));
+	    "SELECT iif(?1 = 1, uploads, downloads), iif(?1 = 1, failed_uploads, failed_downloads),"
+	    " ?2 - (SELECT min(queued_at) FROM transfers WHERE direction = ?1) FROM totals",
+	    INT(direction), INT(clock_wall()));
 
 	if (!db_row(db, row))
 		return (struct queue_summary){ 0 };

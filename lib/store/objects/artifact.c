@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "base/file.h"
 #include "base/thread.h"
@@ -71,7 +70,7 @@ discard(const struct artifact *artifact)
 
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 	if (db_ok(db) && is_still_named(artifact))
-		db_fail(db, files_remove(db, key));
+		db_fail(db, files_remove(db, key, NULL));
 	db_end(db);
 }
 
@@ -188,6 +187,28 @@ artifact_open(struct artifact *artifact, const struct key *key)
 	if (result != R_DONE)
 		artifact_close(artifact);
 	return result;
+}
+
+enum result
+artifact_find_on_disk(struct artifact *artifact, const struct key *key)
+{
+	enum result result = artifact_open(artifact, key);
+
+	if (result == R_DONE)
+		touch(key);
+	return result;
+}
+
+bool
+artifact_has_file(const struct key *key)
+{
+	return tree_has_file(key, &(struct stat){ 0 });
+}
+
+const char *
+artifact_root(void)
+{
+	return tree_path();
 }
 
 enum result
@@ -310,17 +331,4 @@ artifact_load(struct buf *to, const struct key *key, int64_t limit, enum tier *t
 		*tier = artifact.tier;
 	artifact_close(&artifact);
 	return result;
-}
-
-enum result
-artifact_delete(const struct key *key)
-{
-	struct db *db = db_write(DB_METADATA, DB_DURABLE);
-
-	index_outdate(db, key);
-	if (db_ok(db) &&
-	    (unlinkat(tree_dir(), key->path, 0) == 0 ? !tree_sync_parents(key->path, 0)
-	                                             : errno != ENOENT))
-		db_fail(db, tree_fault("remove", key->path));
-	return db_end(db);
 }

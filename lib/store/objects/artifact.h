@@ -27,6 +27,13 @@ struct artifact {
 
 /* Looks on disk and then in S3, notes the access, and requests a download of what S3 has. */
 enum result artifact_find(struct artifact *artifact, const struct key *key);
+enum result artifact_find_on_disk(struct artifact *artifact, const struct key *key);
+
+/* Checks nothing. */
+bool artifact_has_file(const struct key *key);
+
+/* The absolute path that keys are relative to. */
+const char *artifact_root(void);
 
 /* Looks on disk only, and notes nothing. */
 enum result artifact_open(struct artifact *artifact, const struct key *key);

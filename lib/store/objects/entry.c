@@ -7,10 +7,11 @@
 #include "base/thread.h"
 #include "log.h"
 #include "settings/settings.h"
+#include "store/index/touch.h"
+#include "store/index/transfers.h"
 #include "store/objects/artifact.h"
 #include "store/objects/presence.h"
-#include "store/index/transfers.h"
-#include "store/index/touch.h"
+#include "store/space/admit.h"
 
 #define PROBES_AT_ONCE 256
 
@@ -142,14 +143,23 @@ commit(struct group *group)
 	return first;
 }
 
-enum result
-entry_put(const struct entry *entry, const struct key *key)
+static enum result
+submit(const struct entry *entry, const struct key *key)
 {
 	static struct group group = { commit, PTHREAD_MUTEX_INITIALIZER };
 	struct submission put = { .entry = entry, .key = key };
 
 	group_join(&group, &put.member);
 	return put.result;
+}
+
+enum result
+entry_put(const struct entry *entry, const struct key *key)
+{
+	enum result result;
+
+	WITH_ROOM(result, submit(entry, key));
+	return result;
 }
 
 /* The object lists only real blobs: another node could not tell them from values that look alike.

@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "base/file.h"
@@ -11,7 +10,8 @@
 #include "settings/settings.h"
 #include "store/disk/tree.h"
 #include "store/objects/writer.h"
-#include "store/space/space.h"
+#include "store/space/admit.h"
+#include "store/space/reclaim.h"
 
 /* What path_of takes beside the number of a part. */
 enum { FOLDER = -1, SLOTS = 0 };
@@ -49,15 +49,24 @@ new_uuid(void)
 	return id;
 }
 
-enum result
-multipart_start(struct session_id *id, const struct key *key)
+static enum result
+add_session(const char *id, const struct key *key)
 {
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 
-	*id = new_uuid();
-	if (!sessions_add(db, id->text, key))
+	if (!sessions_add(db, id, key))
 		db_fail(db, R_TOO_MANY);
 	return db_end(db);
+}
+
+enum result
+multipart_start(struct session_id *id, const struct key *key)
+{
+	enum result result;
+
+	*id = new_uuid();
+	WITH_ROOM(result, add_session(id->text, key));
+	return result;
 }
 
 /* Begins a transaction that has failed with R_MISSING unless the session is open, and renews it. */
@@ -101,27 +110,36 @@ lock_slots(const char *id, int64_t number, int create)
 	return -1;
 }
 
-enum result
-part_begin(struct part *part, int64_t size)
+/* Opens the part's slot, if it may have it. */
+static enum result
+take_slot(struct part *part)
 {
 	struct key key;
 	struct db *db = enter(part->project, part->session, &key);
+	struct parts_summary parts = sessions_summarise_parts(db, part->session);
 	bool is_repeat =
 	    sessions_find_part(db, part->session, part->number, &(struct part_row){ 0 });
-	bool has_slot =
-	    db_ok(db) && !is_repeat && slot_of(part->number) < settings.max_artifact_size;
 
 	/* A file that has been lost must not come back with holes for the parts that were in it. */
-	bool is_first = sessions_summarise_parts(db, part->session).in_slots == 0;
-	part->temp = (struct temp){ .fd = has_slot && db_ok(db)
-		    ? lock_slots(part->session, part->number, is_first ? O_CREAT : 0)
-		    : -1 };
+	if (db_ok(db) && !is_repeat && slot_of(part->number) < settings.max_artifact_size &&
+	    part->temp.fd == -1)
+		part->temp.fd =
+		    lock_slots(part->session, part->number, parts.in_slots == 0 ? O_CREAT : 0);
+	part->earlier = parts.size;
+	return db_end(db);
+}
+
+enum result
+part_begin(struct part *part, int64_t size)
+{
+	part->temp = (struct temp){ .fd = -1 };
+	WITH_ROOM(part->result, take_slot(part));
 	part->is_aside = part->temp.fd == -1;
-	if ((part->result = db_end(db)) == R_DONE)
-		part->result = part->is_aside ? temp_create(&part->temp)
-		                              : temp_borrow(&part->temp, part->temp.fd);
 	if (part->result == R_DONE)
-		part->result = space_reserve(&part->temp, size);
+		part->result = part->is_aside ? admit_create(&part->temp)
+		                              : temp_borrow(&part->temp, part->temp.fd);
+	if (part->result == R_DONE && size > 0)
+		part->result = admit_expect(part->earlier + size);
 	return part->result;
 }
 
@@ -133,7 +151,7 @@ part_append(void *arg, const void *data, size_t size)
 	if (part->result == R_DONE && part->temp.size + (int64_t)size > PART_SIZE_MAX)
 		part->result = R_TOO_LARGE;
 	if (part->result == R_DONE)
-		part->result = space_append(&part->temp, data, size);
+		part->result = admit_append(&part->temp, part->earlier, data, size);
 	return part->result == R_DONE;
 }
 
@@ -155,7 +173,7 @@ keep_part(struct part *part)
 	    db, part->session, part->number, (struct part_row){ part->temp.size, part->is_aside });
 	if (sessions_summarise_parts(db, part->session).size > settings.max_artifact_size)
 		db_fail(db, R_TOO_LARGE);
-	if (db_ok(db) && part->is_aside && temp_move(&part->temp, aside.text) == -1)
+	if (db_ok(db) && part->temp.path[0] != '\0' && temp_move(&part->temp, aside.text) == -1)
 		db_fail(db, tree_fault("store", aside.text));
 	return db_end(db);
 }
@@ -180,7 +198,7 @@ enum result
 part_end(struct part *part)
 {
 	if (part->result == R_DONE)
-		part->result = keep_part(part);
+		WITH_ROOM(part->result, keep_part(part));
 	if (part->result != R_DONE && !part->is_aside)
 		clear_slot(part);
 	temp_free(&part->temp);
@@ -214,25 +232,12 @@ static void
 begin_copy(
     struct writer *writer, const struct key *key, const char *id, int64_t count, int64_t size)
 {
-	if (writer_begin(writer, key, PUT_IF_ABSENT, -1) == R_DONE)
-		temp_reserve(&writer->temp, size); /* no room is made: the parts are about to go */
+	if (writer_begin(writer, key, PUT_IF_ABSENT, -1) == R_DONE && writer->temp.fd != -1)
+		temp_count(&writer->temp, size); /* no room is made: the parts are about to go */
 	for (int64_t number = 1; number <= count && writer->result == R_DONE; number++)
 		copy_part(writer, id, number);
-	if (writer->result == R_DONE && writer->temp.size != size)
+	if (writer->result == R_DONE && writer->seal.size != size)
 		writer->result = R_CUT;
-}
-
-static enum result
-end_session(const char *id)
-{
-	struct db *db = db_write(DB_METADATA, DB_LAZY);
-
-	sessions_delete(db, id);
-
-	enum result result = db_end(db);
-	if (result == R_DONE && !dir_remove(tree_dir(), path_of(id, FOLDER).text))
-		result = tree_fault("remove", path_of(id, FOLDER).text);
-	return result;
 }
 
 enum result
@@ -266,28 +271,6 @@ multipart_complete(
 	result = writer_commit(&writer, declared);
 	if (result == R_DONE || result == R_EXISTS || result == R_MISMATCH ||
 	    (is_in_place && result != R_BUSY))
-		end_session(id);
-	return result;
-}
-
-enum result
-multipart_sweep(int64_t *removed)
-{
-	struct dir_listing folders;
-	struct buf ids = { 0 };
-
-	/* Listed first: a folder is made after its row, so one with no row now has lost it. */
-	dir_open(&folders, tree_dir(), TREE_PARTS);
-	struct db *db = db_read(DB_METADATA);
-	for (size_t i = 0; i < folders.count; i++)
-		if (!sessions_exists(db, folders.names[i]))
-			buf_printf(&ids, "%s%c", folders.names[i], '\0');
-	sessions_find_expired(db, &ids);
-
-	enum result result = db_end(db);
-	for (size_t at = 0; at < ids.size && result == R_DONE; at += strlen(ids.data + at) + 1)
-		*removed += (result = end_session(ids.data + at)) == R_DONE;
-	buf_free(&ids);
-	dir_close(&folders);
+		reclaim_session(id);
 	return result;
 }

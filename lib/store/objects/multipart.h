@@ -27,6 +27,7 @@ struct part {
 	const struct project *project;
 	const char *session;
 	int64_t number;
+	int64_t earlier; /* bytes in the session's other parts */
 	bool is_aside;
 	struct temp temp;
 	enum result result; /* the first fault sticks, and the caller may put in its own */
@@ -45,8 +46,5 @@ enum result part_end(struct part *part);
  */
 enum result multipart_complete(
     const struct project *project, const char *id, int64_t count, const struct sha256 *declared);
-
-/* Ends the expired sessions, and removes parts that belong to none. Adds to `*removed`. */
-enum result multipart_sweep(int64_t *removed);
 
 #endif

@@ -96,21 +96,31 @@ presence_check(struct probe *probes, size_t count, enum presence_mode mode)
 	free(open);
 }
 
+/* Under the write lock, so that no eviction can have chosen the file already. */
+static bool
+renew_file(const struct key *key)
+{
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+	struct index_entry known;
+	struct stat file;
+
+	index_find(db, key, &known);
+
+	/* A file without a row is not synced yet, or a crash left it: it would be swept away. */
+	bool is_there = known.on_disk && tree_has_file(key, &file);
+	if (is_there)
+		touch(key);
+	return db_end(db) == R_DONE && is_there;
+}
+
 bool
 presence_is_stored(const struct key *key)
 {
 	struct remote_query query = { key };
-	bool has_file = artifact_is_sound(key);
 
-	if ((!has_file && !s3_is_configured()) || index_look_up(key, &query.known) != R_DONE)
-		return false;
-
-	/* A file without a row is not synced yet, or a crash left it: it would be swept away. */
-	if (has_file) {
-		touch(key);
-		return query.known.on_disk;
-	}
-	if (!query.known.in_s3)
+	if (artifact_is_sound(key))
+		return renew_file(key);
+	if (!s3_is_configured() || index_look_up(key, &query.known) != R_DONE || !query.known.in_s3)
 		return false;
 	remote_find(&query, 1);
 	return query.result == R_DONE;

@@ -23,6 +23,9 @@
 #include "store/disk/tree.h"
 #include "store/index/files.h"
 #include "store/index/transfers.h"
+#include "store/space/admit.h"
+#include "store/space/quota.h"
+#include "store/space/refusals.h"
 
 /*
  * From this many files on, one sync of the file system is cheaper than one of each. But it also
@@ -122,6 +125,7 @@ sync_files(const struct batch *batch)
 			writer->result = result;
 		else if (!(uses_syncfs ? was_written(path) : file_sync(tree_dir(), path)))
 			writer->result = tree_fault("sync", path);
+		writer->is_synced = writer->result == R_DONE;
 	}
 }
 
@@ -132,6 +136,7 @@ keep_first(struct db *db, struct writer *writer)
 	struct index_entry known;
 
 	index_find(db, &writer->key, &known);
+	index_renew(db, &writer->key);
 	enum result result = known.on_disk ? R_DONE : files_adopt(db, &writer->key, FROM_CLIENT);
 	return result == R_DONE ? R_EXISTS : result;
 }
@@ -142,14 +147,20 @@ place(struct db *db, struct writer *writer)
 	const struct key *key = &writer->key;
 	struct stat file;
 
-	if (writer->ticket != 0 && !transfers_finish(db, key, writer->ticket))
+	if (writer->mode == PUT_DOWNLOAD && !transfers_finish(db, key, writer->ticket))
 		return R_EXISTS;
-	if (writer->mode == PUT_IF_ABSENT && tree_has_file(key, &file))
+
+	/* An earlier try moved it, and then could not commit. */
+	enum index_origin origin = writer->mode == PUT_DOWNLOAD ? FROM_S3 : FROM_CLIENT;
+	if (writer->temp.path[0] == '\0')
+		return files_adopt(db, key, origin) == R_DONE ? R_DONE : R_FULL;
+
+	if (writer->mode != PUT_REPLACE && tree_has_file(key, &file))
 		return keep_first(db, writer);
 	if ((writer->folders_made = temp_move(&writer->temp, key->path)) == -1)
 		return tree_fault("publish", key->path);
-	index_add(db, key, &writer->seal, writer->disk_bytes,
-	    writer->ticket != 0 ? FROM_S3 : FROM_CLIENT);
+	index_count_folders(db, writer->folders_made);
+	index_add(db, key, &writer->seal, writer->disk_bytes, origin);
 	return R_DONE;
 }
 
@@ -169,7 +180,7 @@ sync_folders(const struct batch *batch)
 
 		/* A download that came too late has no file there, and perhaps no folder. */
 		if ((writer->result == R_DONE ||
-		        (writer->result == R_EXISTS && writer->ticket == 0)) &&
+		        (writer->result == R_EXISTS && writer->mode != PUT_DOWNLOAD)) &&
 		    !tree_sync_parents(writer->key.path, writer->folders_made))
 			return tree_fault("sync the folder of", writer->key.path);
 	}
@@ -183,7 +194,7 @@ unpublish(const struct batch *batch)
 	for (size_t i = 0; i < batch->count; i++) {
 		const struct writer *writer = batch->writers[i];
 
-		if (writer->temp.path[0] == '\0' && writer->mode == PUT_IF_ABSENT)
+		if (writer->temp.path[0] == '\0' && writer->mode != PUT_REPLACE)
 			unlinkat(tree_dir(), writer->key.path, 0);
 	}
 }
@@ -245,11 +256,53 @@ commit(struct group *group)
 	return first;
 }
 
+static void
+check_quota(struct writer *writers, size_t count)
+{
+	const struct writer *sealed = NULL;
+	int64_t bytes = 0;
+
+	for (struct writer *writer = writers; writer < writers + count; writer++) {
+		if (writer->result != R_DONE || writer->quota == QUOTA_NONE)
+			continue;
+		if (bytes + writer->disk_bytes > writer->quota && sealed != NULL) {
+			writer->result = refusals_add(SHORTAGE_QUOTA);
+			continue;
+		}
+		bytes += writer->disk_bytes;
+		sealed = writer;
+	}
+	if (sealed == NULL)
+		return;
+
+	struct project project = key_project(&sealed->key);
+	enum result result = quota_admit(&project, sealed->quota, bytes);
+	for (size_t i = 0; i < count; i++)
+		writers[i].result = writers[i].result ?: result;
+}
+
+/* After a failed sync the bytes may be lost, so only a file that was synced is tried again. */
+static bool
+may_retry(const struct writer *writer)
+{
+	return writer->result == R_FULL && writer->is_synced && writer->was_submitted;
+}
+
 void
 writer_publish(struct writer *writers, size_t count)
 {
 	static struct group group = { commit, PTHREAD_MUTEX_INITIALIZER };
 	struct submission submission = { .writers = writers, .count = count };
 
+	check_quota(writers, count);
+	for (size_t i = 0; i < count; i++)
+		writers[i].was_submitted = writers[i].result == R_DONE;
 	group_join(&group, &submission.member);
+	for (size_t i = 0; i < count; i++) {
+		for (int try = 0; may_retry(&writers[i]) && admit_recover(try); try++) {
+			writers[i].result = R_DONE;
+			submission = (struct submission){ .writers = &writers[i], .count = 1 };
+			group_join(&group, &submission.member);
+		}
+	}
 }

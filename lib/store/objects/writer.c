@@ -8,7 +8,9 @@
 #include "settings/settings.h"
 #include "store/disk/follower.h"
 #include "store/disk/tree.h"
-#include "store/space/space.h"
+#include "store/objects/presence.h"
+#include "store/space/admit.h"
+#include "store/space/quota.h"
 
 /* From this size on, hashing is worth a thread of its own. */
 #define FOLLOW_FROM (2 * MiB)
@@ -16,15 +18,61 @@
 /* A larger file is synced by its own thread, and does not hold up a group of small ones. */
 #define SYNC_ALONE (512 * KiB)
 
+/* Lets the follower, if there is one, hash up to `size`. */
+static bool
+catch_up(struct writer *writer, int64_t size)
+{
+	bool is_hashed = writer->follower == NULL || follower_finish(writer->follower, size);
+
+	writer->follower = NULL;
+	return is_hashed;
+}
+
+/* A repeat needs no room. Its bytes are only hashed from here on, in the hope that it stays one. */
+static void
+fail_unless_repeat(struct writer *writer, enum result fault)
+{
+	if (fault != R_DONE && writer->mode == PUT_IF_ABSENT && presence_is_stored(&writer->key) &&
+	    catch_up(writer, writer->temp.size)) {
+		temp_free(&writer->temp);
+		writer->spool_fault = fault;
+	} else {
+		writer->result = fault;
+	}
+}
+
+static void
+prepare(struct writer *writer, const struct key *key, enum put_mode mode)
+{
+	struct project project = key_project(key);
+
+	*writer = (struct writer){ .key = *key,
+		.mode = mode,
+		.temp.fd = -1,
+		.hasher = hasher_begin(),
+		.quota = quota_of(&project) };
+}
+
+/* What is larger than its whole quota is refused as soon as that is known. */
+static enum result
+check_quota(const struct writer *writer, int64_t size)
+{
+	struct project project = key_project(&writer->key);
+
+	return size > writer->quota ? quota_admit(&project, writer->quota, size) : R_DONE;
+}
+
 enum result
 writer_begin(struct writer *writer, const struct key *key, enum put_mode mode, int64_t size)
 {
-	*writer = (struct writer){ .key = *key, .mode = mode, .temp.fd = -1 };
-	writer->hasher = hasher_begin();
-	writer->result =
-	    size > settings.max_artifact_size ? R_TOO_LARGE : temp_create(&writer->temp);
-	if (writer->result == R_DONE)
-		writer->result = space_reserve(&writer->temp, size);
+	prepare(writer, key, mode);
+	if (size > settings.max_artifact_size)
+		return writer->result = R_TOO_LARGE;
+
+	enum result result = check_quota(writer, size);
+	if (result == R_DONE && size > 0)
+		result = admit_expect(size);
+	fail_unless_repeat(writer, result == R_DONE ? admit_create(&writer->temp) : result);
 	return writer->result;
 }
 
@@ -34,14 +82,14 @@ writer_begin_with(
 {
 	struct stat file;
 
-	*writer = (struct writer){ .key = *key, .mode = PUT_IF_ABSENT, .hasher = hasher_begin() };
+	prepare(writer, key, PUT_IF_ABSENT);
 	if (temp_link(&writer->temp, fd, path) != R_DONE || fstat(fd, &file) == -1 ||
 	    file.st_size < size || !file_pour(fd, 0, size, hasher_sink, writer->hasher) ||
 	    ftruncate(fd, size) == -1) {
 		writer_free(writer);
 		return false;
 	}
-	writer->temp.size = size;
+	writer->seal.size = writer->temp.size = size;
 	return true;
 }
 
@@ -51,10 +99,12 @@ writer_append(void *arg, const void *data, size_t size)
 	struct writer *writer = arg;
 	struct temp *temp = &writer->temp;
 
-	if (writer->result == R_DONE && temp->size + (int64_t)size > settings.max_artifact_size)
+	writer->seal.size += (int64_t)size;
+	if (writer->result == R_DONE && writer->seal.size > settings.max_artifact_size)
 		writer->result = R_TOO_LARGE;
-	if (writer->result == R_DONE)
-		writer->result = space_append(temp, data, size);
+	if (writer->result == R_DONE && writer->spool_fault == R_DONE)
+		fail_unless_repeat(writer,
+		    check_quota(writer, writer->seal.size) ?: admit_append(temp, 0, data, size));
 	if (writer->result != R_DONE)
 		return false;
 
@@ -68,29 +118,26 @@ writer_append(void *arg, const void *data, size_t size)
 	return true;
 }
 
-/* Lets the follower, if there is one, hash up to `size`. */
-static bool
-catch_up(struct writer *writer, int64_t size)
-{
-	bool is_hashed = writer->follower == NULL || follower_finish(writer->follower, size);
-
-	writer->follower = NULL;
-	return is_hashed;
-}
-
 static enum result
 seal_file(struct writer *writer)
 {
 	struct temp *temp = &writer->temp;
+	enum result result;
 	struct stat file;
 
 	/* The kernel's own stamps are too coarse to tell one write from the next. */
 	if (!file_set_mtime(temp->fd, clock_wall_ns()) || fstat(temp->fd, &file) == -1)
 		return tree_fault("stamp", temp->path);
 	writer->seal.written_ns = file_mtime_ns(&file);
+	WITH_ROOM(
+	    result, seal_write(temp->fd, &writer->seal) ? R_DONE : tree_fault("seal", temp->path));
+	if (result != R_DONE)
+		return result;
+
+	/* A seal with attributes may take a block of its own. */
+	if (writer->seal.attributes[0] != '\0')
+		fstat(temp->fd, &file);
 	writer->disk_bytes = file_disk_bytes(&file);
-	if (!seal_write(temp->fd, &writer->seal))
-		return tree_fault("seal", temp->path);
 
 	if (temp->size >= SYNC_ALONE) {
 		thread_will_wait();
@@ -110,13 +157,16 @@ writer_seal(struct writer *writer, const struct sha256 *expected)
 		return writer->result;
 	if (!catch_up(writer, writer->temp.size))
 		return writer->result = tree_fault("read back", writer->temp.path);
-	seal->size = writer->temp.size;
 	seal->sum = hasher_end(writer->hasher);
 	seal->has_sum = true;
 	writer->hasher = NULL;
 	if (expected != NULL && !sha256_equal(*expected, seal->sum))
 		return writer->result = R_MISMATCH;
-	return writer->result = seal_file(writer);
+
+	/* Only now: what was stored when the body began may have been evicted or cleaned since. */
+	if (writer->mode == PUT_IF_ABSENT && presence_is_stored(&writer->key))
+		return writer->result = R_EXISTS;
+	return writer->result = writer->spool_fault ?: seal_file(writer);
 }
 
 enum result

@@ -15,21 +15,23 @@
 enum put_mode {
 	PUT_IF_ABSENT, /* R_EXISTS if another was first */
 	PUT_REPLACE,
+	PUT_DOWNLOAD, /* from S3, with a `ticket`; R_EXISTS if that has changed */
 };
 
 struct writer {
 	struct key key;
 	enum put_mode mode;
-	int64_t ticket;   /* of the download that this is, or 0 */
+	int64_t ticket;   /* of a download */
 	struct seal seal; /* the caller may set `is_declared` and `attributes` before sealing */
 	enum result result;
 
 	struct temp temp;
 	struct hasher *hasher;
 	struct follower *follower; /* has `hasher` while it runs */
-	int64_t disk_bytes;
+	enum result spool_fault;   /* why a repeat has no temporary file */
+	int64_t quota, disk_bytes;
 	int folders_made;
-	bool is_synced;
+	bool is_synced, was_submitted;
 };
 
 void writer_start(void);
@@ -48,10 +50,11 @@ bool writer_begin_with(
 /* A sink_fn. */
 bool writer_append(void *writer, const void *data, size_t size);
 
-/* Ends the stream. R_MISMATCH if `expected` is given and is not its sum. */
+/* Ends the stream. R_MISMATCH if `expected` is given and is not its sum; R_EXISTS for a repeat. */
 enum result writer_seal(struct writer *writer, const struct sha256 *expected);
 
-/* Publishes the sealed ones together, and with those of other threads. Sets each `result`. */
+/* Publishes the sealed ones, of one project, together, and with those of other threads. Sets each
+ * `result`. */
 void writer_publish(struct writer *writers, size_t count);
 
 /* Seals, publishes and frees. */

@@ -1,7 +1,5 @@
 #include "store/space/evict.h"
 
-#include <errno.h>
-
 #include "base/file.h"
 #include "base/thread.h"
 #include "metrics.h"
@@ -14,6 +12,9 @@
 #define ROWS_PER_STEP 512
 #define FILES_PER_STEP 64
 #define FILES_PER_CLOSER 8
+
+/* With so many, the fault is in the disk and not in the files. */
+#define FAILURES_MAX 512
 
 static struct job_metrics *evictions;
 
@@ -28,11 +29,11 @@ evict_start(void)
  * closed, which can be slow and is better done without the lock.
  */
 static int
-evict_file(struct db *db, const struct oldest *oldest, struct eviction *done)
+evict_file(struct db *db, const struct oldest *oldest, struct eviction *eviction)
 {
 	const struct key *key = &oldest->key;
 	struct stat file = { 0 };
-	int fd;
+	int fd, folders;
 
 	enum result result = tree_open_file(key, &fd, &file);
 	if (result == R_MISSING) {
@@ -41,13 +42,17 @@ evict_file(struct db *db, const struct oldest *oldest, struct eviction *done)
 		db_fail(db, result);
 	} else if (s3_is_configured() && files_update_row(db, key, fd, oldest->written_ns)) {
 		return fd; /* this version is not in S3 yet */
-	} else if ((result = files_remove(db, key)) == R_DONE) {
-		done->files++;
-		done->bytes += file_disk_bytes(&file);
-	} else if (errno == EACCES || errno == EPERM) {
-		index_drop_file(db, key); /* a file that is not ours must not hold up the rest */
-	} else {
+	} else if ((result = files_remove(db, key, &folders)) == R_DONE) {
+		eviction->files++;
+		eviction->file_bytes += file_disk_bytes(&file);
+		eviction->freed.bytes += file_disk_bytes(&file) + folders * tree_folder_bytes();
+		eviction->freed.inodes += 1 + folders;
+	} else if (result == R_BUSY) {
 		db_fail(db, result);
+	} else {
+		index_renew(db, key);
+		if (eviction->failures++ == 0)
+			eviction->first_failed = key->id;
 	}
 	return fd;
 }
@@ -83,26 +88,42 @@ close_all(const int *fds, int count)
 		pthread_join(threads[--started], NULL);
 }
 
+/* False also once the queue has come round to a file that could not be removed. */
+static bool
+find_next(struct db *db, const struct eviction *eviction, struct oldest *oldest)
+{
+	return eviction->failures < FAILURES_MAX &&
+	    index_find_oldest(db, eviction->project, oldest) &&
+	    (oldest->is_void || oldest->key.id != eviction->first_failed);
+}
+
 enum result
-evict_step(int64_t bytes, struct eviction *done)
+evict_step(struct eviction *eviction, struct room goal)
 {
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
-	struct eviction step = { 0 };
+	struct eviction before = *eviction;
 	struct oldest oldest;
 	int fds[FILES_PER_STEP], count = 0, rows = 0;
 
-	for (bool may_evict = facts_match_buckets(db); may_evict && rows < ROWS_PER_STEP &&
-	     count < FILES_PER_STEP && step.bytes < bytes && index_find_oldest(db, &oldest);
-	     rows++)
+	for (bool is_wanted = facts_match_buckets(db); is_wanted && rows < ROWS_PER_STEP &&
+	     count < FILES_PER_STEP && find_next(db, eviction, &oldest);
+	     rows++) {
 		if (!oldest.is_void && !touch_renew(db, DB_METADATA, oldest.key.id))
-			fds[count++] = evict_file(db, &oldest, &step);
+			fds[count++] = evict_file(db, &oldest, eviction);
+		is_wanted = eviction->freed.bytes - before.freed.bytes < goal.bytes ||
+		    eviction->freed.inodes - before.freed.inodes < goal.inodes;
+	}
 
 	enum result result = db_end(db);
 	close_all(fds, count);
+	metric_add(&evictions->items, eviction->files - before.files);
+	metric_add(&evictions->bytes, eviction->file_bytes - before.file_bytes);
+	if (eviction->files == before.files)
+		db_yield(); /* there may be many more to renew */
 
-	metric_add(&evictions->items, step.files);
-	metric_add(&evictions->bytes, step.bytes);
-	done->files += step.files;
-	done->bytes += step.bytes;
+	/* On a full disk the commit can fail. The files are gone all the same, so the next will
+	 * not. */
+	if (result == R_FULL && eviction->files > before.files)
+		return R_DONE;
 	return result == R_DONE && rows == 0 ? R_MISSING : result;
 }

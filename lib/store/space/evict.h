@@ -3,17 +3,25 @@
 #define LARDER_EVICT_H
 
 #include "result.h"
+#include "store/disk/key.h"
+#include "store/space/space.h"
 
+/* Starts zeroed, but for `project`. */
 struct eviction {
-	int64_t files, bytes;
+	const struct project *project; /* NULL for all */
+	int64_t files, file_bytes;
+	struct room freed; /* with the folders */
+
+	/* Files that could not be removed. Each went to the back of the queue. */
+	int64_t failures, first_failed;
 };
 
 void evict_start(void);
 
 /*
- * Evicts, in one short transaction, towards freeing `bytes`; and adds what it did to `done`.
- * R_MISSING if nothing may be evicted.
+ * Evicts, in one short transaction, towards freeing `goal`; and adds what it did to `eviction`.
+ * R_MISSING if nothing more may or can be evicted.
  */
-enum result evict_step(int64_t bytes, struct eviction *done);
+enum result evict_step(struct eviction *eviction, struct room goal);
 
 #endif

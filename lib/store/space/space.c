@@ -2,119 +2,117 @@
 
 #include <sys/statvfs.h>
 
-#include "base/text.h"
-#include "log.h"
 #include "settings/settings.h"
+#include "store/disk/temp.h"
 #include "store/disk/tree.h"
-#include "store/index/touch.h"
-#include "store/space/evict.h"
+#include "store/index/db.h"
 
-#define BLOCK (4 * KiB)
+/* Left free on the file system, for the databases that may share it: 2%, but no more than this. */
+#define HEADROOM_BYTES (64 * MiB)
+#define HEADROOM_INODES 4096
 
-/* Left free on the file system, for the databases that may share it. */
-#define HEADROOM_MAX (64 * MiB)
+/* Of a file system that gives no figure, as Btrfs gives none for inodes. */
+#define UNLIMITED (INT64_MAX / 4)
 
 static void
-set_marks(struct space *space)
+set_capacity(struct gauge *gauge, int64_t capacity)
 {
-	double capacity = (double)space->capacity;
+	gauge->capacity = capacity;
+	gauge->high = (int64_t)((double)capacity * settings.disk_high_watermark_percent / 100);
+	gauge->target = (int64_t)((double)capacity * settings.disk_target_percent / 100);
+}
 
-	space->high = (int64_t)(capacity * settings.disk_high_watermark_percent / 100);
-	space->target = (int64_t)(capacity * settings.disk_target_percent / 100);
+/* As df has it: what only root may take is no part of the capacity. */
+static struct gauge
+gauge_of(uint64_t total, uint64_t free, uint64_t available, uint64_t unit, int64_t headroom)
+{
+	struct gauge gauge = { .available = UNLIMITED };
+
+	if (total > 0 && total < UNLIMITED / unit) {
+		gauge.used = (int64_t)((total - free) * unit);
+		gauge.available = (int64_t)(available * unit);
+	}
+	set_capacity(&gauge, gauge.used + gauge.available);
+	gauge.available -= min64(gauge.capacity / 50, headroom);
+	return gauge;
 }
 
 struct space
 space_of_disk(int fd)
 {
-	struct space space = { .available = INT64_MAX / 2 };
 	struct statvfs disk;
 
-	/* As df has it: blocks that only root may take are no part of the capacity. */
-	if (fstatvfs(fd, &disk) == 0 && disk.f_blocks > 0) {
-		space.used = (int64_t)((disk.f_blocks - disk.f_bfree) * disk.f_frsize);
-		space.available = (int64_t)(disk.f_bavail * disk.f_frsize);
-	}
-	space.capacity = space.used + space.available;
-	set_marks(&space);
-	return space;
+	if (fstatvfs(fd, &disk) == -1)
+		disk = (struct statvfs){ 0 };
+	return (struct space){ gauge_of(disk.f_blocks, disk.f_bfree, disk.f_bavail, disk.f_frsize,
+		                   HEADROOM_BYTES),
+		gauge_of(disk.f_files, disk.f_ffree, disk.f_favail, 1, HEADROOM_INODES) };
+}
+
+static void
+count_ours(struct gauge *gauge, int64_t stored, int64_t in_flight)
+{
+	gauge->stored = stored;
+	gauge->in_flight = in_flight;
+	gauge->is_crowded = gauge->used - stored - in_flight > gauge->target;
+}
+
+/* From now on, other data counts only where it leaves less than the high watermark. */
+static void
+limit_to(struct gauge *gauge, int64_t capacity)
+{
+	gauge->used = gauge->stored + gauge->in_flight;
+	set_capacity(gauge, max64(capacity, 1));
+	gauge->is_crowded = gauge->used + gauge->available < gauge->high;
 }
 
 struct space
 space_measure(void)
 {
 	struct space space = space_of_disk(tree_dir());
+	struct totals totals = db_totals();
+	struct temp_usage temp = temp_usage();
 
-	space.ours = db_stored_bytes() + temp_bytes();
-	space.is_crowded = space.used - space.ours > space.target;
+	count_ours(&space.bytes, totals.disk_bytes + totals.folders * tree_folder_bytes(),
+	    temp.bytes + totals.part_bytes);
+
+	/* At most a file and a folder for each part. */
+	count_ours(&space.inodes, totals.artifacts + totals.folders, temp.files + 2 * totals.parts);
 	if (settings.storage_max_size > 0) {
-		space.capacity = settings.storage_max_size;
-		space.used = space.ours;
-		set_marks(&space);
-		space.is_crowded = space.ours + space.available < space.high;
+		limit_to(&space.bytes, settings.storage_max_size);
+		limit_to(&space.inodes, space_limit(&space.inodes));
 	}
 	return space;
 }
 
-/* By how much `bytes` do not fit. */
+int64_t
+space_limit(const struct gauge *gauge)
+{
+	return min64(gauge->capacity, gauge->stored + gauge->in_flight + gauge->available);
+}
+
+/* How far to evict, if the gauge is above `mark`. */
 static int64_t
-shortfall(const struct space *space, int64_t bytes)
+excess(const struct gauge *gauge, int64_t mark)
 {
-	int64_t headroom = min64(space->capacity / 50, HEADROOM_MAX);
+	int64_t at_rest = gauge->used - gauge->in_flight;
+	int64_t for_uploads =
+	    min64(gauge->used - gauge->target, gauge->stored - space_limit(gauge) / 2);
 
-	return max64(bytes + headroom - space->available, space->used - space->capacity);
+	return max64(at_rest > mark ? at_rest - gauge->target : 0,
+	    gauge->used > mark && gauge->in_flight > 0 ? for_uploads : 0);
 }
 
-static enum result
-make_room(int64_t bytes)
+struct room
+space_excess(const struct space *space)
 {
-	struct space space = space_measure();
-	struct eviction done = { 0 };
-	int64_t lacking = shortfall(&space, bytes);
-	enum result result = R_DONE;
-
-	if (lacking <= 0)
-		return R_DONE;
-
-	/* An upload that cannot fit even in an empty cache must not empty it. */
-	touch_flush(DB_METADATA, DB_OPTIONAL);
-	while (lacking > 0 && lacking <= db_stored_bytes() && result == R_DONE) {
-		int64_t files = done.files;
-
-		result = evict_step(lacking, &done);
-		if (done.files == files)
-			db_yield(); /* there may be many more to renew */
-		space = space_measure();
-		lacking = shortfall(&space, bytes);
-	}
-	if (lacking <= 0)
-		return R_DONE; /* also if another was quicker to evict */
-	if (result != R_DONE && result != R_MISSING)
-		return result;
-	log_error("the disk is full: %s more are needed, and nothing more may be evicted",
-	    phrase_size(lacking).text);
-	return R_FULL;
+	return (struct room){ excess(&space->bytes, space->bytes.high),
+		excess(&space->inodes, space->inodes.high) };
 }
 
-enum result
-space_reserve(struct temp *temp, int64_t size)
+struct room
+space_above_target(const struct space *space)
 {
-	int64_t before = temp->reserved;
-
-	if (size <= before)
-		return R_DONE;
-
-	/* Counted first, so that two uploads cannot both take the last of the room. */
-	temp_reserve(temp, (size + BLOCK - 1) / BLOCK * BLOCK);
-	enum result result = make_room(temp->reserved - before);
-	if (result != R_DONE)
-		temp_reserve(temp, before);
-	return result;
-}
-
-enum result
-space_append(struct temp *temp, const void *data, size_t size)
-{
-	enum result result = space_reserve(temp, temp->size + (int64_t)size);
-
-	return result == R_DONE ? temp_append(temp, data, size) : result;
+	return (struct room){ excess(&space->bytes, space->bytes.target),
+		excess(&space->inodes, space->inodes.target) };
 }

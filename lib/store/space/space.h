@@ -1,15 +1,29 @@
-/* How full the disk is, and whether an upload fits. */
+/*
+ * The account of room, in bytes and in inodes.
+ *
+ * What is stored may be evicted for uploads in flight, but only down to half of the cache. So
+ * uploads that end refused or abandoned never cost more than that, however many there are.
+ */
 #ifndef LARDER_SPACE_H
 #define LARDER_SPACE_H
 
-#include "store/disk/temp.h"
+#include "base/base.h"
 
-/* In bytes: of STORAGE_MAX_SIZE where that is set, and of the file system otherwise. */
-struct space {
+struct room {
+	int64_t bytes, inodes;
+};
+
+/* Against STORAGE_MAX_SIZE where that is set, and against the file system otherwise. */
+struct gauge {
 	int64_t capacity, used, high, target;
-	int64_t ours;      /* artifacts, and uploads in flight */
-	int64_t available; /* on the file system */
+	int64_t stored;    /* artifacts and their folders */
+	int64_t in_flight; /* temporary files and parts */
+	int64_t available; /* on the file system, less a little for the databases */
 	bool is_crowded;   /* other data leaves the cache no way to keep its marks */
+};
+
+struct space {
+	struct gauge bytes, inodes;
 };
 
 struct space space_measure(void);
@@ -17,11 +31,19 @@ struct space space_measure(void);
 /* Of the file system that holds `fd`, whatever STORAGE_MAX_SIZE is. It needs no open store. */
 struct space space_of_disk(int fd);
 
-/*
- * Makes room for the file to grow to `size`. The worker normally keeps well ahead; where it has
- * not, this evicts. R_FULL if what is left may not be evicted.
- */
-enum result space_reserve(struct temp *temp, int64_t size);
-enum result space_append(struct temp *temp, const void *data, size_t size);
+/* The most that the cache can hold, as things are. */
+int64_t space_limit(const struct gauge *gauge);
+
+/* What eviction should free now: nothing below the high watermark. */
+struct room space_excess(const struct space *space);
+
+/* What is still above the target, for eviction that is under way. */
+struct room space_above_target(const struct space *space);
+
+static inline bool
+room_is_any(struct room room)
+{
+	return room.bytes > 0 || room.inodes > 0;
+}
 
 #endif

@@ -5,13 +5,14 @@
 #include <inttypes.h>
 
 #include "base/digest.h"
-#include "base/file.h"
 #include "base/text.h"
 #include "log.h"
 #include "store/bucket/buckets.h"
 #include "store/disk/tree.h"
 #include "store/index/projects.h"
 #include "store/index/transfers.h"
+#include "store/space/admit.h"
+#include "store/space/reclaim.h"
 
 static enum result
 move_to_trash(const struct project *project)
@@ -23,27 +24,43 @@ move_to_trash(const struct project *project)
 	    errno == ENOENT)
 		return R_DONE;
 	text_format(trash, sizeof(trash), TREE_TRASH "/%" PRId64, random_id());
-	if (tree_move(project->name, trash) == -1 || !tree_sync_parents(project->name, 0))
+
+	/* With no inode left to make the trash, the project's folder becomes it. */
+	if ((tree_move(project->name, trash) == -1 &&
+	        (errno != ENOSPC || tree_move(project->name, TREE_TRASH) == -1)) ||
+	    !tree_sync_parents(project->name, 0))
 		return tree_fault("move aside", project->name);
 	return R_DONE;
 }
 
-enum result
-clean_request(const struct project *project)
+static enum result
+request(const struct project *project)
 {
 	struct db *db = db_write(DB_METADATA, DB_DURABLE);
 
 	projects_start_generation(db, DB_METADATA, project);
 	transfers_cancel_downloads(db, project);
-	if (db_ok(db)) {
-		struct db *entries = db_write(DB_KEY_VALUE, DB_DURABLE);
+	if (!db_ok(db))
+		return db_end(db);
 
-		projects_start_generation(entries, DB_KEY_VALUE, project);
-		db_fail(db, db_end(entries));
-	}
-	if (db_ok(db))
+	struct db *entries = db_write(DB_KEY_VALUE, DB_DURABLE);
+	projects_start_generation(entries, DB_KEY_VALUE, project);
+
+	/* On a full disk the files go even so: emptying the trash makes room for the next try. */
+	enum result result = db_end(entries);
+	if (result == R_DONE || result == R_FULL)
 		db_fail(db, move_to_trash(project));
+	db_fail(db, result);
 	return db_end(db);
+}
+
+enum result
+clean_request(const struct project *project)
+{
+	enum result result;
+
+	WITH_ROOM(result, request(project));
+	return result;
 }
 
 bool
@@ -53,17 +70,12 @@ clean_is_pending(void)
 }
 
 static enum result
-empty_trash(void)
+empty_trash(progress_fn *go_on)
 {
-	struct dir_listing trash;
-	enum result result = R_DONE;
-
-	dir_open(&trash, tree_dir(), TREE_TRASH);
-	for (size_t i = 0; i < trash.count; i++)
-		if (!dir_remove(trash.fd, trash.names[i]))
-			result = tree_fault("empty", TREE_TRASH);
-	dir_close(&trash);
-	return result;
+	while (reclaim_trash() > 0)
+		if (!go_on(0, 0))
+			return R_CUT;
+	return R_DONE;
 }
 
 static enum result
@@ -71,9 +83,8 @@ finish_one(enum db_name name, const struct cleaning *cleaning, progress_fn *go_o
 {
 	enum result result = R_DONE;
 
-	for (int64_t after = 0, count; after != INT64_MAX && result == R_DONE; db_yield())
-		if ((result = projects_delete_void_rows(name, cleaning, &after, &count)) ==
-		        R_DONE &&
+	for (int64_t count = 1; count > 0 && result == R_DONE; db_yield())
+		if ((result = projects_delete_void_rows(name, cleaning, &count)) == R_DONE &&
 		    !go_on(count, 0))
 			result = R_CUT;
 	if (name == DB_METADATA && result == R_DONE)
@@ -96,7 +107,7 @@ finish_all(enum db_name name, progress_fn *go_on)
 		 */
 		enum result local = R_DONE;
 
-		if (name == DB_METADATA && (local = empty_trash()) == R_DONE)
+		if (name == DB_METADATA && (local = empty_trash(go_on)) == R_DONE)
 			local = finish_all(DB_KEY_VALUE, go_on);
 		if (local == R_CUT || (result = finish_one(name, &cleaning, go_on)) == R_CUT)
 			return R_CUT;
@@ -113,6 +124,6 @@ clean_finish(progress_fn *go_on)
 
 	/* Trash and void entries outlive a metadata.db that is lost. */
 	if (result == R_DONE)
-		result = empty_trash();
+		result = empty_trash(go_on);
 	return result == R_DONE ? finish_all(DB_KEY_VALUE, go_on) : result;
 }

@@ -20,10 +20,10 @@ fetch_file(struct artifact *remote, int64_t ticket)
 	struct writer writer;
 
 	/* What would fill the cache by itself goes on being served from S3. */
-	if (seal->size > space_measure().target)
+	if (seal->size > space_measure().bytes.target)
 		return R_TOO_LARGE;
 
-	if (writer_begin(&writer, remote->key, PUT_IF_ABSENT, seal->size) == R_DONE) {
+	if (writer_begin(&writer, remote->key, PUT_DOWNLOAD, seal->size) == R_DONE) {
 		enum result result = artifact_read(remote, 0, seal->size, writer_append, &writer);
 
 		if (writer.result == R_DONE)

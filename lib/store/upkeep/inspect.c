@@ -6,6 +6,7 @@
 #include "node.h"
 #include "settings/settings.h"
 #include "store/disk/tree.h"
+#include "store/disk/walk.h"
 #include "store/index/facts.h"
 #include "store/index/files.h"
 #include "store/index/transfers.h"
@@ -147,10 +148,12 @@ enum result
 inspect_artifacts(const struct inspection *inspection)
 {
 	int lock = lock_take("orphans", LOCK_EXCLUSIVE);
-	enum result result = lock != -1 ? R_DONE : R_BUSY;
+	struct walk walk = { check_file, (void *)inspection };
 
-	if (result == R_DONE)
-		tree_walk(NULL, check_file, (void *)inspection, &result);
+	if (lock != -1)
+		walk_artifacts(&walk, tree_dir(), NULL);
+
+	enum result result = lock != -1 ? walk.fault : R_BUSY;
 	if (result == R_DONE)
 		result = check_rows(inspection);
 	lock_release(lock);

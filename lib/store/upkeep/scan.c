@@ -11,16 +11,20 @@
 #include "log.h"
 #include "settings/settings.h"
 #include "store/bucket/buckets.h"
+#include "store/bucket/remote.h"
 #include "store/disk/tree.h"
+#include "store/disk/walk.h"
 #include "store/index/facts.h"
 #include "store/index/files.h"
-#include "store/objects/multipart.h"
+#include "store/index/projects.h"
+#include "store/space/reclaim.h"
 
 #define STEP 512
 
 struct scan {
 	progress_fn *go_on;
 	int64_t adopted, deleted, deleted_bytes, mended;
+	bool is_partial; /* something could not be read */
 };
 
 /* What was found without the write lock is looked at again with it. */
@@ -31,14 +35,15 @@ struct pass {
 	int64_t epoch;
 	bool is_adopting;
 	enum result result;
-	enum result fault; /* something could not be read, and was passed over */
+	struct walk walk;
+	bool is_whole; /* it began at the start */
 };
 
 bool
 scan_is_unfinished(void)
 {
 	struct db *db = db_read(DB_METADATA);
-	bool is_unfinished = !facts_is_adopted(db) || facts_has_cursor(db);
+	bool is_unfinished = facts_is(db, FACT_ADOPTED, NULL) || facts_has_cursor(db);
 
 	return db_end(db) == R_DONE && is_unfinished;
 }
@@ -111,6 +116,23 @@ update_row(struct db *db, const struct key *key, const struct index_entry *known
 	return is_updated;
 }
 
+/* Was it cleaned, overwritten or deleted while this disk was away? */
+static bool
+is_outdated(struct db *db, const struct key *key, const struct index_entry *known)
+{
+	struct project project = key_project(key);
+	struct stat file;
+	struct seal seal;
+	int fd;
+
+	if (tree_open_file(key, &fd, &file) != R_DONE)
+		return false;
+	seal_read(&seal, fd, &file);
+	file_close(fd);
+	return seal.written_ns / 1000000 < projects_cleaned_at(db, &project) ||
+	    remote_is_outdated(&seal, known);
+}
+
 static void
 settle_file(struct pass *pass, struct db *db, const struct key *key)
 {
@@ -124,24 +146,40 @@ settle_file(struct pass *pass, struct db *db, const struct key *key)
 		return;
 	if (known.on_disk) {
 		scan->mended += update_row(db, key, &known);
+	} else if (pass->is_adopting && is_outdated(db, key, &known)) {
+		if (files_remove(db, key, NULL) == R_DONE)
+			scan->deleted++;
+		else
+			pass->walk.fault = R_FAILED;
 	} else if (pass->is_adopting) {
 		enum result result = files_adopt(db, key, FROM_DISK);
 
 		scan->adopted += result == R_DONE;
 		if (result != R_DONE && result != R_MISSING)
-			pass->fault = result;
+			pass->walk.fault = result;
 	} else if (tree_has_file(key, &file) && file_mtime_ns(&file) <= old_ns &&
-	    files_remove(db, key) == R_DONE) {
+	    files_remove(db, key, NULL) == R_DONE) {
 		scan->deleted++;
 		scan->deleted_bytes += file_disk_bytes(&file);
 	}
 }
 
 static void
-remove_folder(const char *path)
+remove_folder(struct db *db, const char *path)
 {
 	if (unlinkat(tree_dir(), path, AT_REMOVEDIR) == 0)
-		tree_prune(path);
+		index_count_folders(db, -1 - tree_prune(path));
+}
+
+/* What could not be read has no row, and must not be taken for an orphan by a later pass. */
+static void
+note_adoption(struct pass *pass, struct db *db, bool is_last)
+{
+	if (pass->walk.fault != R_DONE)
+		facts_set(db, FACT_ADOPTED, ADOPTED_PARTLY);
+	else if (pass->is_whole || facts_is(db, FACT_ADOPTED, NULL) ||
+	    facts_is(db, FACT_ADOPTED, ADOPTED_SO_FAR))
+		facts_set(db, FACT_ADOPTED, is_last ? ADOPTED_ALL : ADOPTED_SO_FAR);
 }
 
 static bool
@@ -158,15 +196,12 @@ settle_files(struct pass *pass, const char *position)
 	db = begin_step(pass);
 	for (size_t i = 0; i < pass->count && db_ok(db); i++)
 		if (pass->keys[i].id == 0)
-			remove_folder(pass->keys[i].path);
+			remove_folder(db, pass->keys[i].path);
 		else if (!is_settled[i])
 			settle_file(pass, db, &pass->keys[i]);
 
-	/* What was passed over has no row, and would later be taken for an orphan: start over. */
-	if (pass->is_adopting && pass->fault != R_DONE)
-		position = "";
-	if (position == NULL)
-		facts_set_adopted(db);
+	if (pass->is_adopting)
+		note_adoption(pass, db, position == NULL);
 	return end_step(pass, db, "files", position);
 }
 
@@ -190,9 +225,19 @@ scan_files(struct scan *scan)
 	if (pass->result != R_DONE)
 		return end(pass);
 
-	if (tree_walk(position, visit, pass, &pass->fault) != R_CUT && settle_files(pass, NULL) &&
-	    pass->is_adopting)
-		pass->result = pass->fault;
+	int64_t counted = db_totals().folders;
+	pass->is_whole = position[0] == '\0';
+	pass->walk = (struct walk){ visit, pass };
+	walk_artifacts(&pass->walk, tree_dir(), position);
+	scan->is_partial = pass->walk.fault != R_DONE;
+
+	/* Folders that were made or removed meanwhile have been counted on their own. */
+	if (!pass->walk.is_cut && settle_files(pass, NULL) && pass->is_whole && !scan->is_partial) {
+		struct db *db = begin_step(pass);
+
+		index_count_folders(db, pass->walk.folders - counted);
+		pass->result = db_end(db);
+	}
 	return end(pass);
 }
 
@@ -237,25 +282,36 @@ scan_rows(struct scan *scan)
 	return end(pass);
 }
 
-enum result
-scan_store(progress_fn *go_on)
+static enum result
+run(struct scan *scan)
 {
-	struct scan scan = { go_on };
-	int64_t leftovers = temp_sweep();
+	int64_t leftovers = reclaim_leftovers();
+	enum result result = buckets_follow_settings() ?: scan_files(scan) ?: scan_rows(scan);
+	int64_t changes = scan->adopted + scan->deleted + scan->mended + leftovers;
 
-	enum result result = multipart_sweep(&leftovers);
-	if (result == R_DONE)
-		result = buckets_follow_settings();
-	if (result == R_DONE)
-		result = scan_files(&scan);
-	if (result == R_DONE)
-		result = scan_rows(&scan);
-
-	int64_t changes = scan.adopted + scan.deleted + scan.mended + leftovers;
-	go_on(changes, scan.deleted_bytes);
+	scan->go_on(changes, scan->deleted_bytes);
 	if (changes > 0)
 		log_info("adopted %" PRId64 " artifacts, deleted %" PRId64 " orphans and %" PRId64
 		         " leftovers of uploads, mended %" PRId64 " rows",
-		    scan.adopted, scan.deleted, leftovers, scan.mended);
+		    scan->adopted, scan->deleted, leftovers, scan->mended);
 	return result;
+}
+
+enum result
+scan_store(progress_fn *go_on)
+{
+	return run(&(struct scan){ go_on });
+}
+
+enum result
+scan_adopt(progress_fn *go_on)
+{
+	struct scan scan = { go_on };
+	struct db *db = db_write(DB_METADATA, DB_DURABLE);
+
+	facts_set(db, FACT_ADOPTED, NULL);
+	facts_set_cursor(db, "files", NULL);
+
+	enum result result = db_end(db) ?: run(&scan);
+	return result == R_DONE && scan.is_partial ? R_FAILED : result;
 }

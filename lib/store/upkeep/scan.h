@@ -11,6 +11,9 @@
 /* Goes on from where it was stopped. The caller holds the "orphans" job's lock. */
 enum result scan_store(progress_fn *go_on);
 
+/* Likewise from the start, adopting as a new database does. It fails unless all could be read. */
+enum result scan_adopt(progress_fn *go_on);
+
 /* True if a scan was interrupted, or if the database has yet to adopt. */
 bool scan_is_unfinished(void);
 

@@ -1,43 +1,24 @@
 #include "store/upkeep/store.h"
 
+#include "log.h"
 #include "metrics.h"
 #include "node.h"
-#include "store/bucket/buckets.h"
 #include "store/disk/temp.h"
 #include "store/disk/tree.h"
 #include "store/disk/verified.h"
-#include "store/index/facts.h"
 #include "store/index/touch.h"
 #include "store/index/transfers.h"
 #include "store/objects/writer.h"
+#include "store/space/admit.h"
 #include "store/space/evict.h"
+#include "store/space/quota.h"
+#include "store/space/refusals.h"
+#include "store/upkeep/identity.h"
 
 #define CHECK_EVERY (2 * SECONDS)
 
-static bool
-stop_at_artifact(void *arg, const char *path, const struct key *key)
-{
-	return key == NULL;
-}
-
-/* On an empty disk a new database has nothing to adopt, and nothing to queue for its buckets. */
-static void
-settle_new_database(void)
-{
-	struct db *db = db_read(DB_METADATA);
-	bool is_new = !facts_is_adopted(db);
-
-	if (db_end(db) != R_DONE || !is_new ||
-	    tree_walk(NULL, stop_at_artifact, NULL, &(enum result){ R_DONE }) != R_DONE)
-		return;
-	db = db_write(DB_METADATA, DB_DURABLE);
-	facts_set_adopted(db);
-	if (db_end(db) == R_DONE)
-		buckets_follow_settings();
-}
-
 void
-store_open(void)
+store_open(bool is_pool)
 {
 	node_open();
 	metrics_open();
@@ -49,7 +30,9 @@ store_open(void)
 	verified_start();
 	transfers_start();
 	evict_start();
-	settle_new_database();
+	admit_start();
+	quota_start();
+	refusals_start(is_pool);
 }
 
 void
@@ -76,13 +59,24 @@ store_tend(void)
 }
 
 const char *
-store_fault(void)
+store_check(bool is_pool)
 {
-	if (!tree_check())
-		return "The storage folder cannot be written to";
 	if (db_check(DB_METADATA) != R_DONE)
 		return "The metadata database is unusable";
-	if (db_check(DB_KEY_VALUE) != R_DONE)
-		return "The key-value database is unusable";
-	return NULL;
+	return identity_check_disk(is_pool) ?: identity_check_buckets(is_pool);
+}
+
+const char *
+store_fault(void)
+{
+	static const char *_Atomic logged;
+	const char *fault = store_check(true);
+
+	if (fault == NULL && !tree_is_writable())
+		fault = "The storage folder cannot be written to";
+	if (fault == NULL && db_check(DB_KEY_VALUE) != R_DONE)
+		fault = "The key-value database is unusable";
+	if (atomic_exchange(&logged, fault) != fault && fault != NULL)
+		log_error("%s", fault);
+	return fault;
 }

@@ -5,7 +5,13 @@
 #include "base/base.h"
 
 /* Opens DATA_DIR, STORAGE_DIR, the databases and the shared memory, or exits. */
-void store_open(void);
+void store_open(bool is_pool);
+
+/*
+ * Before anything is changed: NULL if the settings name this store's own disk and buckets, and
+ * otherwise why it must not be used. See identity.h.
+ */
+const char *store_check(bool is_pool);
 
 /* Writes out what is buffered, and closes the databases. They open again when next used. */
 void store_close(void);
@@ -13,7 +19,7 @@ void store_close(void);
 /* A few times a second: writes out what has been buffered for long enough. Never waits long. */
 void store_tend(void);
 
-/* NULL if all is well; otherwise what is unusable. */
+/* For the pool: NULL if all is well; otherwise what is unusable. */
 const char *store_fault(void);
 
 #endif

@@ -4,6 +4,7 @@
 
 #include "store/index/projects.h"
 #include "store/index/transfers.h"
+#include "store/space/refusals.h"
 #include "store/space/space.h"
 
 #define SUMMARY_PROJECTS 10
@@ -14,9 +15,16 @@ struct summary {
 	struct queue_summary uploads, downloads;
 	int64_t multipart_sessions, database_bytes[DB_COUNT];
 	struct project_summary largest[SUMMARY_PROJECTS];
+	int64_t quotas[SUMMARY_PROJECTS];
 	size_t largest_count;
+
+	struct refusals refusals[SHORTAGE_COUNT];
 };
 
 enum result summary_take(struct summary *summary);
+
+/* Calls `say` with a few sentences on each thing that has lately made uploads fail, or will. */
+void summary_problems(
+    const struct summary *summary, void (*say)(void *arg, const char *text), void *arg);
 
 #endif

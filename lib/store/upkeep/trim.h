@@ -2,11 +2,14 @@
 #ifndef LARDER_TRIM_H
 #define LARDER_TRIM_H
 
-#include "result.h"
+#include "store/space/quota.h"
 
-/* Evicts from the high watermark down to the target. */
+/* Evicts from the high watermark down to the target, and each project down to its quota. */
 enum result trim_disk(progress_fn *go_on);
 bool trim_disk_is_due(void);
+
+/* One project, as quota_trim does. `*bytes` is what its files take afterwards. */
+enum result trim_project(const struct project *project, progress_fn *go_on, int64_t *bytes);
 
 /* Keeps key-value entries within their age, and key_value.db within its size. */
 enum result trim_entries(progress_fn *go_on);

@@ -5,6 +5,7 @@
 #include "store/bucket/buckets.h"
 #include "store/objects/artifact.h"
 #include "store/objects/entry.h"
+#include "store/space/quota.h"
 #include "store/space/space.h"
 #include "store/upkeep/runner.h"
 
@@ -130,5 +131,6 @@ upload_is_due(void)
 		return false;
 
 	struct space space = space_measure();
-	return (has_backlog || space.used > space.high) && runner_has_work(UPLOAD);
+	return (has_backlog || room_is_any(space_excess(&space)) || quota_needs_uploads()) &&
+	    runner_has_work(UPLOAD);
 }

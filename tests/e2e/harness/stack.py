@@ -170,4 +170,4 @@ class Stack:
         return sorted(path for path in found if ".larder" in under or ".larder" not in path.parts)
 
     def temp_files(self):
-        return self.files(".larder")
+        return [path for path in self.files(".larder") if path.name != "marker"]

@@ -1,98 +1,10 @@
-/* The ByteStream service: one blob of any size, plain or in zstd, in constant memory. */
-#include "base/file.h"
+/* ByteStream.Write and QueryWriteStatus: one blob of any size, plain or in zstd. */
 #include "base/text.h"
-#include "reapi/blob.h"
+#include "reapi/intake.h"
 #include "reapi/reapi.h"
 #include "store/objects/presence.h"
 
-/* A cache is there to be quick. */
-#define ZSTD_LEVEL 1
-
 #define WRITE_DATA 10 /* in reapi.proto */
-
-struct download {
-	struct call *call;
-	ZSTD_CCtx *zstd;
-};
-
-static bool
-send_plain(void *arg, const void *data, size_t size)
-{
-	Pb__ReadResponse response = PB__READ_RESPONSE__INIT;
-
-	response.data = (ProtobufCBinaryData){ size, (uint8_t *)data };
-	return size == 0 || grpc_send(((struct download *)arg)->call, &response);
-}
-
-static bool
-compress(struct download *download, const void *data, size_t size, ZSTD_EndDirective directive)
-{
-	char chunk[FILE_CHUNK];
-	ZSTD_inBuffer in = { data, size };
-	size_t unflushed;
-
-	do {
-		ZSTD_outBuffer out = { chunk, sizeof(chunk) };
-
-		unflushed = ZSTD_compressStream2(download->zstd, &out, &in, directive);
-		if (ZSTD_isError(unflushed) || !send_plain(download, chunk, out.pos))
-			return false;
-	} while (directive == ZSTD_e_end ? unflushed > 0 : in.pos < in.size);
-	return true;
-}
-
-static bool
-send_zstd(void *download, const void *data, size_t size)
-{
-	return compress(download, data, size, ZSTD_e_continue);
-}
-
-static void
-send_range(struct call *call, struct artifact *artifact, int64_t offset, int64_t size)
-{
-	struct download download = { call,
-		call->resource.is_zstd ? xcheck(ZSTD_createCCtx()) : NULL };
-
-	if (download.zstd != NULL) {
-		ZSTD_CCtx_setParameter(download.zstd, ZSTD_c_compressionLevel, ZSTD_LEVEL);
-		ZSTD_CCtx_setPledgedSrcSize(download.zstd, (unsigned long long)size);
-	}
-	if (artifact_read(artifact, offset, size, download.zstd != NULL ? send_zstd : send_plain,
-	        &download) == R_DONE &&
-	    (download.zstd == NULL || compress(&download, "", 0, ZSTD_e_end)))
-		grpc_end(call);
-	else if (!reply_has_begun(call->req))
-		reply_miss(call->req);
-	ZSTD_freeCCtx(download.zstd);
-}
-
-static void
-read_blob(struct call *call)
-{
-	const Pb__ReadRequest *request = call->message;
-	const struct resource *resource = &call->resource;
-	int64_t offset = request->read_offset, limit = request->read_limit;
-	struct artifact artifact;
-	struct key key;
-
-	if (resource->is_upload || limit < 0 || (limit > 0 && resource->is_zstd)) {
-		reply_error(call->req, 400,
-		    "A read needs the name of a blob, and no limit if it is compressed");
-		return;
-	}
-	if (offset < 0 || offset > resource->blob.size) {
-		reply_error(call->req, 416, "The offset lies outside the blob");
-		return;
-	}
-	if (blob_find(&artifact, &key, &call->req->project, &resource->blob) == R_DONE) {
-		reply_count_hit(call->req, artifact.tier);
-		send_range(call, &artifact, offset,
-		    min64(resource->blob.size - offset, limit > 0 ? limit : INT64_MAX));
-	} else {
-		reply_miss(call->req);
-	}
-	artifact_close(&artifact);
-}
 
 static void
 reply_status(struct call *call, int64_t committed_size, bool is_complete)
@@ -186,12 +98,6 @@ query_write(struct call *call)
 	        : call->resource.is_zstd ? -1
 	                                 : blob->size,
 	    is_complete);
-}
-
-void
-bytestream_read(struct request *req)
-{
-	grpc_serve(req, &pb__read_request__descriptor, CALL_ON_RESOURCE, read_blob);
 }
 
 void

@@ -1,0 +1,123 @@
+/* BatchUpdateBlobs. */
+#include <stdlib.h>
+
+#include "budget.h"
+#include "reapi/batch.h"
+#include "reapi/intake.h"
+
+/* Blobs that are committed together. */
+#define WRITE_GROUP 1024
+
+/* What the compressed blobs of one batch may expand to. */
+#define EXPANDED_MAX (4 * BATCH_MAX)
+
+static void
+write_blob(struct writer *writer, const struct project *project, struct span packed)
+{
+	Pb__BlobUpdate *update = message_unpack(&pb__blob_update__descriptor, packed);
+	struct intake intake;
+	struct span data;
+	struct blob blob;
+
+	if (update == NULL || !blob_from_digest(&blob, update->digest) ||
+	    !field_last(packed, BLOB_DATA, &data) ||
+	    (update->compressor != 0 && update->compressor != COMPRESSOR_ZSTD) ||
+	    (update->compressor == 0 && blob.size != data.size)) {
+		*writer = (struct writer){ .result = R_MISMATCH, .temp.fd = -1 };
+	} else {
+		intake_begin(
+		    &intake, writer, project, &blob, update->compressor == COMPRESSOR_ZSTD);
+		intake_add(&intake, data);
+		intake_end(&intake);
+		if (writer->result != R_DONE)
+			writer_free(writer);
+	}
+	message_free(update);
+}
+
+static void
+answer_update(struct spool *reply, struct span packed, enum result result)
+{
+	Pb__BlobUpdate *update = message_unpack(&pb__blob_update__descriptor, packed);
+	Pb__BlobUpdated outcome = PB__BLOB_UPDATED__INIT;
+
+	outcome.digest = update != NULL ? update->digest : NULL;
+	outcome.status = grpc_status_for(result);
+	message_pack_field(reply, RESPONSE_ITEMS, &outcome);
+	message_free(update);
+}
+
+/* Takes up to `room` blobs off `rest`, stores them, and adds their outcomes to the reply. */
+static void
+update_group(struct spool *reply, const struct project *project, struct span *rest, size_t room)
+{
+	struct writer *writers = xmalloc(room * sizeof(*writers));
+	struct span again = *rest, packed;
+	size_t count = 0;
+
+	while (count < room && field_find(rest, REQUEST_ITEMS, &packed))
+		write_blob(&writers[count++], project, packed);
+	writer_publish(writers, count);
+	for (size_t i = 0; i < count; i++) {
+		if (field_find(&again, REQUEST_ITEMS, &packed))
+			answer_update(reply, packed, writers[i].result);
+		writer_free(&writers[i]);
+	}
+	free(writers);
+}
+
+/* Checks the whole batch before any of it is stored, and takes the memory for one group. */
+static bool
+require_storable(struct call *call, int64_t count)
+{
+	struct span rest = span_of(&call->packed), packed;
+	int64_t expanded = 0, largest = 0;
+	struct blob blob;
+
+	while (field_find(&rest, REQUEST_ITEMS, &packed)) {
+		Pb__BlobUpdate *update = message_unpack(&pb__blob_update__descriptor, packed);
+
+		if (update == NULL) {
+			grpc_refuse_malformed(call);
+			return false;
+		}
+		if (update->compressor != 0 && blob_from_digest(&blob, update->digest)) {
+			expanded += min64(blob.size, EXPANDED_MAX + 1);
+			largest = max64(largest, min64(blob.size, BUDGET / 2));
+		}
+		message_free(update);
+	}
+	if (expanded > EXPANDED_MAX)
+		reply_error(
+		    call->req, 400, "A batch may expand to 256 MiB at most; use ByteStream");
+	else if (budget_take(min64(count, WRITE_GROUP) * (int64_t)sizeof(struct writer) +
+	             largest) != R_DONE)
+		reply_fault(call->req, R_BUSY);
+	else
+		return true;
+	return false;
+}
+
+static void
+batch_update(struct call *call)
+{
+	const Pb__BatchUpdateRequest *request = call->message;
+	int64_t count = batch_require(call, request->digest_function);
+	struct span rest = span_of(&call->packed);
+	struct spool reply = { 0 };
+
+	if (count < 0 || !require_storable(call, count))
+		return;
+	for (int64_t at = 0; at < count; at += WRITE_GROUP)
+		update_group(
+		    &reply, &call->req->project, &rest, (size_t)min64(count - at, WRITE_GROUP));
+	budget_release();
+	grpc_reply_packed(call, span_of(&reply));
+	spool_free(&reply);
+}
+
+void
+reapi_batch_update_blobs(struct request *req)
+{
+	grpc_serve(req, &pb__batch_update_request__descriptor, CALL_ON_INSTANCE, batch_update);
+}

@@ -1,0 +1,29 @@
+#include "store/objects/artifact.h"
+
+#include <errno.h>
+#include <unistd.h>
+
+#include "store/disk/tree.h"
+#include "store/space/admit.h"
+
+static enum result
+remove_durably(const struct key *key)
+{
+	struct db *db = db_write(DB_METADATA, DB_DURABLE);
+
+	index_outdate(db, key);
+	if (db_ok(db) &&
+	    (unlinkat(tree_dir(), key->path, 0) == 0 ? !tree_sync_parents(key->path, 0)
+	                                             : errno != ENOENT))
+		db_fail(db, tree_fault("remove", key->path));
+	return db_end(db);
+}
+
+enum result
+artifact_delete(const struct key *key)
+{
+	enum result result;
+
+	WITH_ROOM(result, remove_durably(key));
+	return result;
+}
