@@ -42,7 +42,7 @@ def test_nothing_is_wrong_stale_or_lost_under_kills_and_a_failing_s3(s3_stack, p
     assert stack.metric("database_rebuilds_total") == 0
 
 
-@pytest.mark.parametrize("scarce", ["bytes"])
+@pytest.mark.parametrize("scarce", ["bytes", "inodes"])
 @pytest.mark.parametrize("has_bucket", [False, True], ids=["disk", "s3"])
 def test_a_disk_that_stays_full_takes_uploads_under_kills(
         request, make_stack, small_disk, tmp_path, has_bucket, scarce):
