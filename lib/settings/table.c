@@ -49,7 +49,7 @@ const struct setting setting_table[] = {
 	{ SETTING(S3_SERVER_SIDE_ENCRYPTION, TEXT, s3_server_side_encryption) },
 	{ SETTING(S3_KMS_KEY_ID, TEXT, s3_kms_key_id) },
 	{ SETTING(S3_UPLOAD_INTERVAL, DURATION, s3_upload_interval), "1m", "100ms" },
-	{ SETTING(S3_CONCURRENCY, NUMBER, s3_concurrency), "8", "1", "64" },
+	{ SETTING(S3_CONCURRENCY, NUMBER, s3_concurrency), "64", "1", "256" },
 	{ SETTING(S3_PART_SIZE, SIZE, s3_part_size), "16MiB", "5MiB", "5GiB" },
 	{ SETTING(S3_LOOKUP_TIMEOUT, DURATION, s3_lookup_timeout), "3s", "100ms", "1m" },
 	{ SETTING(S3_STALL_TIMEOUT, DURATION, s3_stall_timeout), "30s", "1s", "1h" },
