@@ -61,6 +61,7 @@ void
 conn_keep_none(void)
 {
 	keeps_none = true;
+	stall_end_silence();
 }
 
 static void
@@ -116,6 +117,14 @@ void
 conn_set_project(struct conn *conn, const char *project)
 {
 	conn->stall.project = project;
+}
+
+void
+conn_allow_silence(struct conn *conn, int64_t ms)
+{
+	set_timeout(conn_fd(conn), SO_RCVTIMEO, ms > 0 ? ms : settings.upload_idle_timeout);
+	conn->stall.may_be_silent = ms > 0;
+	conn->stall.waited = 0;
 }
 
 static void

@@ -26,6 +26,9 @@ bool conn_begin(struct conn *conn);
 /* The request is authorised, so its waits count as this project's (stall.h). */
 void conn_set_project(struct conn *conn, const char *project);
 
+/* Reads may wait for `ms`, and do not count as stalled, until this is called again with 0. */
+void conn_allow_silence(struct conn *conn, int64_t ms);
+
 /* NULL if it is absent or empty. */
 const char *conn_param(const struct conn *conn, const char *name);
 
@@ -41,7 +44,7 @@ bool conn_send(struct conn *conn, struct iovec head, struct iovec body, bool is_
  */
 bool conn_end(struct conn *conn);
 
-/* From now on, tells the front server not to reuse a connection. */
+/* From now on, tells the front server not to reuse a connection, and allows no silence. */
 void conn_keep_none(void);
 
 #endif

@@ -14,27 +14,30 @@ static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static LIST_HEAD(, stall) waiting;
 
 /* Waits by a hash of their project's name. Projects that collide share one count. */
-static int waits[4096];
+static int waits[4096], silences[COUNT(waits)];
+static bool is_stopping;
 
 static int *
-waits_of(const char *project)
+waits_of(const char *project, bool may_be_silent)
 {
 	size_t hash = 0;
 
 	while (*project != '\0')
 		hash = hash * 31 + (unsigned char)*project++;
-	return &waits[hash % COUNT(waits)];
+	return &(may_be_silent ? silences : waits)[hash % COUNT(waits)];
 }
 
 void
 stall_begin(struct stall *stall)
 {
 	stall->began = clock_steady();
-	stall->project_waits = waits_of(stall->project ?: "");
+	stall->project_waits = waits_of(stall->project ?: "", stall->may_be_silent);
 	stall->is_disconnected = false;
 	pthread_mutex_lock(&mutex);
 	LIST_INSERT_HEAD(&waiting, stall, link);
 	++*stall->project_waits;
+	if (stall->may_be_silent && is_stopping)
+		shutdown(stall->fd, SHUT_RDWR);
 	pthread_mutex_unlock(&mutex);
 }
 
@@ -77,7 +80,7 @@ disconnect(struct stall *stall)
 
 /* Picks the oldest without a project, or else the oldest of the project with the most waits. */
 static bool
-disconnect_one(int more_waits_than)
+disconnect_one(int more_waits_than, bool may_be_silent)
 {
 	struct stall *stall, *worst = NULL;
 	int64_t now = clock_steady();
@@ -87,7 +90,8 @@ disconnect_one(int more_waits_than)
 	{
 		int count = stall->project != NULL ? *stall->project_waits : INT32_MAX;
 
-		if (count >= most && is_stalled(stall, now)) {
+		if (count >= most && stall->may_be_silent == may_be_silent &&
+		    is_stalled(stall, now)) {
 			worst = stall;
 			most = count;
 		}
@@ -103,24 +107,49 @@ stall_free_threads(int64_t count)
 	int64_t freed = 0;
 
 	pthread_mutex_lock(&mutex);
-	while (disconnect_one(INT32_MAX - 1))
+	while (disconnect_one(INT32_MAX - 1, false))
 		freed++;
 
 	/* The others without a project will be served or disconnected in a moment. */
-	while (freed + *waits_of("") < count && disconnect_one(0))
+	while (freed + *waits_of("", false) < count && disconnect_one(0, false))
 		freed++;
 	pthread_mutex_unlock(&mutex);
 	if (freed > 0)
 		log_warning("every thread is busy; stalled clients disconnected: %d", (int)freed);
 }
 
+static bool
+free_one_for(const char *project, bool may_be_silent)
+{
+	pthread_mutex_lock(&mutex);
+	bool is_freed = disconnect_one(*waits_of(project, may_be_silent) + 1, may_be_silent);
+	pthread_mutex_unlock(&mutex);
+	return is_freed;
+}
+
 bool
 stall_free_thread_for(const char *project)
 {
+	return free_one_for(project, false);
+}
+
+bool
+stall_free_stream_for(const char *project)
+{
+	return free_one_for(project, true);
+}
+
+void
+stall_end_silence(void)
+{
 	pthread_mutex_lock(&mutex);
-	bool is_freed = disconnect_one(*waits_of(project) + 1);
+	is_stopping = true;
+	for (struct stall *stall = LIST_FIRST(&waiting), *next; stall != NULL; stall = next) {
+		next = LIST_NEXT(stall, link);
+		if (stall->may_be_silent)
+			disconnect(stall);
+	}
 	pthread_mutex_unlock(&mutex);
-	return is_freed;
 }
 
 void
