@@ -43,8 +43,9 @@ struct request {
 	/* Filled in by the router. */
 	struct protocol *protocol;
 	struct project project;
-	const char *id; /* what stood for :id or * in the route */
-	bool is_write;  /* the route needs the right to write */
+	const char *id;     /* what stood for :id or * in the route */
+	const char *raw_id; /* the * as it came, if that had doubled slashes */
+	bool is_write;      /* the route needs the right to write */
 
 	/* reply.c's own. */
 	struct buf head;

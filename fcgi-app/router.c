@@ -7,6 +7,7 @@
 #include "budget.h"
 #include "log.h"
 #include "reply.h"
+#include "route_hint.h"
 #include "server.h"
 
 struct match {
@@ -46,6 +47,22 @@ router_print(FILE *to)
 	}
 }
 
+static size_t
+skip_empty(const struct url *url, size_t at)
+{
+	while (at < url->segment_count && url->segments[at][0] == '\0')
+		at++;
+	return at;
+}
+
+/* A pasted URL may end in a blank. */
+static bool
+is_word(const char *segment, const char *word, size_t length)
+{
+	return strncmp(segment, word, length) == 0 &&
+	    (segment[length] == '\0' || segment[length + strspn(segment + length, " ")] == '\0');
+}
+
 static bool
 fits(struct match *match, const char *pattern, const struct url *url)
 {
@@ -60,7 +77,7 @@ fits(struct match *match, const char *pattern, const struct url *url)
 			match->rest = at + 1;
 			return true;
 		}
-		if (at == url->segment_count)
+		if ((at = skip_empty(url, at)) == url->segment_count)
 			return false;
 
 		const char *segment = url->segments[at];
@@ -68,11 +85,11 @@ fits(struct match *match, const char *pattern, const struct url *url)
 			*(word[1] == 'a'         ? &match->account
 			        : word[1] == 'p' ? &match->project
 			                         : &match->id) = segment;
-		else if (strncmp(segment, word, length) != 0 || segment[length] != '\0')
+		else if (!is_word(segment, word, length))
 			return false;
 		pattern = word + length;
 	}
-	return at == url->segment_count;
+	return skip_empty(url, at) == url->segment_count;
 }
 
 /* Refuses the request itself if there is no route for it. */
@@ -90,7 +107,7 @@ find_route(struct request *req, struct match *match)
 		methods |= route->methods;
 	}
 	if (methods == 0) {
-		reply_error(req, 404, "There is no such route");
+		reply_error(req, 404, route_hint(&req->url));
 		return NULL;
 	}
 	list_methods(&allowed, methods, ", ");
@@ -133,10 +150,30 @@ admit(struct request *req, const struct route *route, const struct match *match)
 	}
 }
 
+/* A final slash stays, since it tells a WebDAV folder from a file. */
+static void
+join_segments(struct buf *to, const struct url *url, size_t first, bool keeps_empty)
+{
+	for (size_t at = first; at < url->segment_count; at++) {
+		buf_puts(to, url->segments[at]);
+		if (at + 1 < url->segment_count && (keeps_empty || url->segments[at][0] != '\0'))
+			buf_puts(to, "/");
+	}
+}
+
+static bool
+has_doubled_slash(const struct url *url, size_t first)
+{
+	for (size_t at = first; at + 1 < url->segment_count; at++)
+		if (url->segments[at][0] == '\0')
+			return true;
+	return false;
+}
+
 static void
 dispatch(struct request *req)
 {
-	struct buf rest = { 0 };
+	struct buf rest = { 0 }, raw_rest = { 0 };
 	struct match match;
 	const struct route *route = find_route(req, &match);
 
@@ -144,14 +181,19 @@ dispatch(struct request *req)
 		return;
 	req->protocol = route->protocol;
 	req->is_write = route->access == ACCESS_WRITE || route->access == ACCESS_CALL_WRITE;
-	for (size_t at = match.rest; at > 0 && at <= req->url.segment_count; at++)
-		buf_printf(&rest, "%s%s", at > match.rest ? "/" : "", req->url.segments[at - 1]);
+	if (match.rest > 0) {
+		join_segments(&rest, &req->url, match.rest - 1, false);
+		if (has_doubled_slash(&req->url, match.rest - 1))
+			join_segments(&raw_rest, &req->url, match.rest - 1, true);
+	}
 	req->id = match.rest > 0 ? buf_text(&rest) : match.id;
+	req->raw_id = raw_rest.data;
 
 	if (admit(req, route, &match))
 		route->handle(req);
 	budget_release();
 	buf_free(&rest);
+	buf_free(&raw_rest);
 }
 
 void

@@ -18,7 +18,8 @@ enum access {
 
 /*
  * In a pattern, ":account", ":project" and ":id" each stand for one segment, and a final "*" for
- * all the rest, if any. The first route that fits the path and the method is taken.
+ * all the rest, if any. Empty segments are ignored. The first route that fits the path and the
+ * method is taken.
  */
 struct route {
 	unsigned methods;

@@ -67,6 +67,9 @@ const struct route routes[] = {
 	{ PUT,        TOOL "/metro/:id",     ACCESS_WRITE, &metro_protocol,       plain_put },
 	{ GET | HEAD, TOOL "/maven/*",       ACCESS_READ,  &maven_protocol,       plain_get },
 	{ PUT,        TOOL "/maven/*",       ACCESS_WRITE, &maven_protocol,       plain_put },
+	{ GET | HEAD, TOOL "/files/*",       ACCESS_READ,  &files_protocol,       plain_get },
+	{ PUT,        TOOL "/files/*",       ACCESS_WRITE, &files_protocol,       plain_put },
+	{ DELETE,     TOOL "/files/*",       ACCESS_WRITE, &files_protocol,       plain_delete },
 
 	{ GET | HEAD, TOOL "/nx/v1/cache/:id",           ACCESS_READ,  &nx_protocol,    nx_get },
 	{ PUT,        TOOL "/nx/v1/cache/:id",           ACCESS_WRITE, &nx_protocol,    nx_put },

@@ -181,6 +181,8 @@ write_tools(struct buf *html, const struct request *req)
 		{ "Metro",
 		    "new HttpStore({ endpoint: '#/metro', headers: { Authorization: 'Bearer TOKEN' } })" },
 		{ "Maven", "-Dmaven.build.cache.remote.url=#/maven" },
+		{ "Any other",
+		    "GET, PUT and DELETE under #/files with Authorization: Bearer TOKEN" },
 	};
 	const char *scheme =
 	    request_param(req, "HTTP_X_FORWARDED_PROTO") ?: request_param(req, "REQUEST_SCHEME");

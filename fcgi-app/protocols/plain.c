@@ -6,9 +6,11 @@
 
 #include "auth/auth.h"
 #include "store/objects/artifact.h"
+#include "store/objects/presence.h"
 
 struct protocol ccache_protocol = { "ccache" };
 struct protocol maven_protocol = { "maven" };
+struct protocol files_protocol = { "files", refuse_gently };
 struct protocol metro_protocol = { "metro", refuse_gently };
 
 bool
@@ -18,12 +20,19 @@ is_fault(int status)
 }
 
 void
+refuse_with_miss(struct request *req, int status, const char *message)
+{
+	reply_message(req, is_fault(status) && !req->is_write ? 404 : status, message);
+}
+
+void
 refuse_gently(struct request *req, int status, const char *message)
 {
-	bool may_read = req->is_write && status != 401 && auth_may_read(req);
+	bool is_upload = req->method == PUT;
+	bool may_read = is_upload && status != 401 && auth_may_read(req);
 
-	if (!req->is_write || !(is_fault(status) || status == 413 || (status == 403 && may_read))) {
-		reply_message(req, is_fault(status) ? 404 : status, message);
+	if (!is_upload || !(is_fault(status) || status == 413 || (status == 403 && may_read))) {
+		refuse_with_miss(req, status, message);
 		return;
 	}
 	if (may_read)
@@ -41,12 +50,37 @@ plain_key(struct request *req, struct key *key)
 	return false;
 }
 
+/* The first release kept the doubled slashes of a path in its key. False if this path has none. */
+static bool
+old_key(struct request *req, struct key *key)
+{
+	return req->raw_id != NULL &&
+	    key_for_text(key, &req->project, req->protocol->name, req->raw_id);
+}
+
+bool
+plain_key_to_read(struct request *req, struct key *key)
+{
+	struct probe probes[2];
+
+	if (!plain_key(req, key))
+		return false;
+	if (old_key(req, &probes[1].key) && !artifact_has_file(key)) {
+		probes[0].key = *key;
+		probes[0].size = probes[1].size = -1;
+		presence_check(probes, COUNT(probes), PRESENCE_TRUST);
+		if (!probe_found(&probes[0]) && probe_found(&probes[1]))
+			*key = probes[1].key;
+	}
+	return true;
+}
+
 void
 plain_get(struct request *req)
 {
 	struct key key;
 
-	if (plain_key(req, &key))
+	if (plain_key_to_read(req, &key))
 		deliver(req, &key, OVERWRITABLE);
 }
 
@@ -55,9 +89,18 @@ plain_put(struct request *req)
 {
 	struct key key;
 
-	if (plain_key(req, &key))
-		reply_stored(
-		    req, upload_body(req, &key, (struct upload_options){ PUT_REPLACE }), 201);
+	if (!plain_key(req, &key))
+		return;
+
+	enum result result = upload_body(req, &key, (struct upload_options){ PUT_REPLACE });
+	if (result == R_DONE && old_key(req, &key)) {
+		struct probe old = { key, -1 };
+
+		presence_check(&old, 1, PRESENCE_LOCAL);
+		if (probe_found(&old))
+			result = artifact_delete(&key);
+	}
+	reply_stored(req, result, 201);
 }
 
 void
@@ -65,6 +108,7 @@ plain_delete(struct request *req)
 {
 	struct key key;
 
+	enum result result = old_key(req, &key) ? artifact_delete(&key) : R_DONE;
 	if (plain_key(req, &key))
-		reply_stored(req, artifact_delete(&key), 204);
+		reply_stored(req, result ?: artifact_delete(&key), 204);
 }

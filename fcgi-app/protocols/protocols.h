@@ -27,8 +27,8 @@ handler module_exists, module_download, module_start, module_part, module_comple
 handler gradle_download, gradle_upload;
 handler clean_project;
 
-extern struct protocol gradle_tool_protocol, bazel_protocol, ccache_protocol, maven_protocol,
-    metro_protocol, sccache_protocol, turbo_protocol, nx_protocol;
+extern struct protocol gradle_tool_protocol, bazel_protocol, ccache_protocol, files_protocol,
+    maven_protocol, metro_protocol, sccache_protocol, turbo_protocol, nx_protocol;
 
 handler bazel_get_blob, bazel_put_blob, bazel_get_action, bazel_put_action, bazel_delete_action;
 
@@ -42,13 +42,17 @@ handler nx_get, nx_put;
 
 /* The key for the request's id in the protocol's own folder. On false, it has been refused. */
 bool plain_key(struct request *req, struct key *key);
+bool plain_key_to_read(struct request *req, struct key *key);
 
 /* Is this status the cache's doing, and not the client's? */
 bool is_fault(int status);
 
+/* A read that meets a fault is a miss. */
+void refuse_with_miss(struct request *req, int status, const char *message);
+
 /*
- * For a tool that takes any error hard. A read that meets a fault is a miss. An upload that meets
- * one, or whose token may only read, is thrown away with a 202 that says so in a header.
+ * The same, for a tool that takes any error hard. An upload that meets a fault, or whose token may
+ * only read, is thrown away with a 202 that says so in a header.
  */
 void refuse_gently(struct request *req, int status, const char *message);
 

@@ -11,7 +11,8 @@
 #include "base/text.h"
 #include "store/objects/artifact.h"
 
-struct protocol sccache_protocol = { "sccache" };
+/* sccache exits if the read that it starts with gets an error. */
+struct protocol sccache_protocol = { "sccache", refuse_with_miss };
 
 /* Its own folders have names of one character. */
 static bool
@@ -61,7 +62,7 @@ sccache_propfind(struct request *req)
 
 	if (names_folder(req->id)) {
 		reply_properties(req, NULL);
-	} else if (plain_key(req, &key)) {
+	} else if (plain_key_to_read(req, &key)) {
 		if (artifact_find(&artifact, &key) == R_DONE)
 			reply_properties(req, &artifact.seal);
 		else

@@ -10,14 +10,14 @@ from harness.tuist import TuistServer
 APP, VICTIM = "acme/app", "acme/victim"
 
 # These clients give up on the cache after an error, so a reader's upload is taken and dropped.
-DISCARDING = (f"PUT {TOOL}/gradle/:id", f"PUT {TOOL}/metro/:id")
+DISCARDING = (f"PUT {TOOL}/gradle/:id", f"PUT {TOOL}/metro/:id", f"PUT {TOOL}/files/*")
 
 every_route = pytest.mark.parametrize("name", served_routes())
 
 
 @pytest.fixture(scope="module")
 def stack(tmp_path_factory):
-    """With its credentials, each by name: `strangers`, `neighbours`, `readers` and `writers`."""
+    """With its credentials, each by name: `unknown`, `neighbours`, `readers` and `writers`."""
     tuist = TuistServer()
     stack = Stack(tmp_path_factory.mktemp("matrix"), worker=False, SERVER_URL=tuist.url,
                   **jwts.SETTINGS).start()
@@ -26,7 +26,7 @@ def stack(tmp_path_factory):
     assert stack.client(APP, revoked).put_cas("id", b"x").status == 204
     stack.ctl("token", "revoke", revoked)
 
-    stack.strangers = {
+    stack.unknown = {
         "none": None, "unknown to the server": "unknown", "unknown here": "larder_" + "0" * 48,
         "revoked": revoked, "expired HS512": hs512(claims(write=[APP], life=-1)),
         "expired ES256": es256(claims(write=[APP], life=-1)), **forgeries(claims(write=[APP]))}
@@ -70,7 +70,7 @@ def contents(stack, but_for=None):
 def refusals(stack, name):
     """(what, token, status) for each credential that the route must turn down."""
     access = ROUTES[name].access
-    groups = [] if access == "open" else [(stack.strangers, 401)]
+    groups = [] if access == "open" else [(stack.unknown, 401)]
     if access in ("read", "write"):
         groups += [(stack.neighbours, 403)]
     if access == "write":

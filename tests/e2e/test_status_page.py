@@ -40,7 +40,7 @@ def test_the_urls_that_it_gives_work(any_stack):
     page = any_stack.client().request("GET", "/status").body.decode()
     tools = re.findall(rf"{any_stack.url}(/cache/ACCOUNT/PROJECT/(\w+))", page)
     paths = dict(gradle="abcd", bazel=f"cas/{sha256(b'x')}", ccache="ab", sccache="a/bc",
-                 metro="ab", maven="a/b", nx="v1/cache/1", turbo="v8/artifacts/1")
+                 metro="ab", maven="a/b", files="a/b", nx="v1/cache/1", turbo="v8/artifacts/1")
     assert sorted(tool for _, tool in tools) == sorted(paths)
     client = Client(any_stack.port, any_stack.token, None)
     for base, tool in tools:

@@ -12,7 +12,7 @@ from harness.client import Client
 
 TURBO = "turbo/v8/artifacts/0123abcd"
 OVERWRITABLE = ["ccache/ab/cd3fg", "sccache/a/b/c/abc", "metro/abcd", f"bazel/ac/{'a' * 64}",
-                "maven/v1.1/org.acme/app/1f/buildinfo.xml", TURBO]
+                "maven/v1.1/org.acme/app/1f/buildinfo.xml", "files/nar/a.nar.xz", TURBO]
 
 
 def turbo_headers(word):
@@ -143,13 +143,14 @@ def test_turbo_headers_reach_a_new_node(make_stack, bucket):
 
 def test_read_only_writes_are_turned_down_as_each_tool_needs(stack):
     client = stack.client(token=stack.add_token("--read-only"))
-    for path in "gradle/abcd", "metro/abcd":
+    for path in "gradle/abcd", "metro/abcd", "files/ab/cd":
         reply = client.tool("PUT", path, bytes(3 * SMALL))
         assert reply.status == 202 and reply.headers["X-Larder-Discarded"]
     for path in "nx/v1/cache/1", "ccache/abcd", TURBO:
         reply = client.tool("PUT", path, b"x")
         assert reply.status == 403
     assert reply.json()["error"]["code"] == "read_only" and reply.json()["error"]["message"]
+    assert client.tool("DELETE", "files/ab/cd").is_error(403)
     assert stack.files(client.project) == []
 
     outsider = stack.client(token=stack.add_token("--project", "some/other"))
@@ -165,7 +166,10 @@ def test_faults_do_not_fail_builds(make_stack, tuist):
         for path, status in ("gradle/abcd", 202), ("metro/abcd", 202), ("nx/v1/cache/1", 403):
             assert client.tool("PUT", path, bytes(SMALL)).status == status
             assert client.tool("GET", path).status == 404
-    assert unchecked.tool("GET", TURBO).status == 404
+    for path in TURBO, "files/abcd", "sccache/.sccache_check":
+        assert unchecked.tool("GET", path).status == 404
+    assert unchecked.tool("PUT", "files/abcd", b"x").status == 202
+    assert unchecked.tool("PUT", "sccache/.sccache_check", b"x").status == 503
 
 
 class TestAcrossTiers:

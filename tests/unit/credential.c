@@ -26,6 +26,13 @@ test_the_password_of_basic_is_the_token(void **state)
 }
 
 static void
+test_blanks_around_a_pasted_token_are_dropped(void **state)
+{
+	assert_string_equal(parse("Bearer token \t"), "token");
+	assert_string_equal(parse("Basic dTogdG9rZW4gDQo= "), "token"); /* u: token CR LF */
+}
+
+static void
 test_what_holds_no_token_is_refused(void **state)
 {
 	static const char *const headers[] = { NULL, "", "token", "Bearer", "Bearer ",
@@ -64,6 +71,7 @@ main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_bearer_in_any_case),
 		cmocka_unit_test(test_the_password_of_basic_is_the_token),
+		cmocka_unit_test(test_blanks_around_a_pasted_token_are_dropped),
 		cmocka_unit_test(test_what_holds_no_token_is_refused),
 		cmocka_unit_test(test_a_token_that_is_unsafe_to_pass_on_is_refused),
 		cmocka_unit_test(test_the_header_has_a_limit),

@@ -135,6 +135,7 @@ http("PROPFIND", f"{TOOL}/sccache/*", "read", 207, free=("id",), after=[f"PUT {T
 http("MKCOL", f"{TOOL}/sccache/*", "write", 201, free=("id",))
 stored(f"{TOOL}/metro/:id", "PUT", 201, free=("id",))
 stored(f"{TOOL}/maven/*", "PUT", 201, free=("id",))
+stored(f"{TOOL}/files/*", "PUT", 201, delete=True, free=("id",))
 stored(f"{TOOL}/nx/v1/cache/:id", "PUT", 200, free=("id",))
 stored(f"{TOOL}/turbo/v8/artifacts/:id", "PUT", 202, free=("id",))
 http("GET HEAD", f"{TOOL}/turbo/v8/artifacts/status", "read", 200)
