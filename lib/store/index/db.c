@@ -83,7 +83,8 @@ db_fail(struct db *db, enum result result)
 static void
 report(struct db *db, int code)
 {
-	int cause = db->connection != NULL ? sqlite3_system_errno(db->connection) : 0;
+	/* SQLite keeps no errno of a commit that failed. */
+	int cause = db->connection != NULL ? sqlite3_system_errno(db->connection) ?: errno : 0;
 	bool is_io = code == SQLITE_IOERR || code == SQLITE_CANTOPEN;
 
 	db->code = code;

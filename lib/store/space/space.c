@@ -61,9 +61,12 @@ count_ours(struct gauge *gauge, int64_t stored, int64_t in_flight)
 static void
 limit_to(struct gauge *gauge, int64_t capacity)
 {
+	int64_t whole = gauge->capacity;
+
 	gauge->used = gauge->stored + gauge->in_flight;
 	set_capacity(gauge, max64(capacity, 1));
-	gauge->is_crowded = gauge->used + gauge->available < gauge->high;
+	if (whole >= gauge->capacity)
+		gauge->is_crowded = gauge->used + gauge->available < gauge->high;
 }
 
 struct space
