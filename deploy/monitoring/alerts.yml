@@ -25,6 +25,20 @@ groups:
         annotations:
           summary: The disk stays above its high watermark. Is the worker running, and S3 taking uploads?
 
+      - alert: LarderInodesNotEvicted
+        expr: larder_disk_used_inodes > larder_disk_high_watermark_inodes
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The disk stays short of inodes. Is the worker running, and S3 taking uploads?
+
+      - alert: LarderUploadsRefused
+        expr: increase(larder_uploads_refused_total[15m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Uploads find no room ({{ $labels.reason }}). `larderctl status` says what to do.
+
       - alert: LarderDiskCrowded
         expr: larder_disk_crowded == 1
         for: 15m

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from harness import BUILD, KIB, MIB, free_ports, new_id
+from harness.store import room_taken
 
 
 def mend_for(done, fault):
@@ -104,7 +105,8 @@ def test_status(make_stack, bucket):
     stack.once("evict")
 
     status = json.loads(stack.ctl("status", "--json").stdout)
-    assert status["disk"]["used_bytes"] == MIB + 4 * KIB
+    assert status["disk"]["used_bytes"] == room_taken(stack) and status["problems"] == []
+    assert status["disk"]["artifact_bytes"] == MIB + 4 * KIB
     assert status["disk"]["high_watermark_bytes"] == 8.5 * MIB
     assert status["last_day"]["hit_rate"] == status["protocols"]["cas"]["hit_rate"] == 0.75
     assert status["protocols"]["gradle"]["hit_rate"] is None

@@ -1,11 +1,15 @@
 """The two databases: their formats, and hits that do not wait for them."""
 import contextlib
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
-from harness import SMALL, TOP, wait_for
+from harness import MIB, SMALL, TOP, wait_for
 from harness.blobs import Blob
+from harness.faults import WAIT
 from harness.processes import complaint_of_app
+from harness.store import put
 
 DATABASES = ("metadata", "key_value")
 
@@ -101,3 +105,53 @@ def test_up_fails_while_a_database_cannot_be_opened(make_stack, database):
     assert "database is unusable" in stack.client().request("GET", "/up").json()["message"]
     path.unlink()
     wait_for(stack.is_up, "/up")
+
+
+def test_no_process_writes_while_another_checkpoints(make_stack, faults):
+    """That race is SQLite's WAL-reset bug. Only a checkpoint writes to the database's own file."""
+    stack = make_stack(worker=False, FCGI_PROCESSES=1, **faults.settings)
+    client, other = stack.client(), stack.client()
+    with ThreadPoolExecutor() as threads, faults.on("write", "metadata.db/", WAIT, "larder-fcgi"):
+        def upload_until_a_checkpoint():
+            while faults.control.hits == 0:
+                put(client)
+
+        threads.submit(upload_until_a_checkpoint)
+        faults.wait_for_hit()
+        refused = stack.ctl("clean", other.project, check=False)
+        assert "database is locked" in refused.stderr and "was not cleaned" in refused.stderr
+    stack.ctl("clean", other.project)
+    assert stack.sql("PRAGMA integrity_check") == [("ok",)]
+
+
+def bytes_read(pids):
+    return sum(int(Path(f"/proc/{pid}/io").read_text().split()[1]) for pid in pids)
+
+
+@pytest.mark.uninstrumented
+def test_costs_follow_the_job_and_not_the_store(make_stack):
+    stack = make_stack(worker=False, FCGI_PROCESSES=1)
+    client = stack.client()
+    put(client)
+    stack.stop()
+    numbers = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n LIMIT 100000)"
+    stack.sql(f"{numbers} INSERT INTO projects (id, name) SELECT i, 'a/' || i FROM n LIMIT 5000")
+    stack.sql(f"{numbers} INSERT INTO cache_artifacts SELECT i, 'a/2/cas/00/00/' || i, 2, 0, 1, 1,"
+              " NULL, 0, '', 1, 1, 0, 0, 1 FROM n")
+    stack.sql(f"{numbers} INSERT INTO transfers (id, key, direction, is_adopted, ticket, attempts,"
+              " queued_at, due_at) SELECT i, 'a/2/cas/00/00/' || i, 1 + i % 2, 0, 1,"
+              " i % 4 = 0, i, i FROM n")
+    stack.sql(f"{numbers} INSERT INTO key_value_entries SELECT i, i, i, 2, 0, 1, 0, '', '' FROM n",
+              database="key_value")
+    stack.start()
+
+    before = bytes_read(stack.pool_pids())
+    put(client)
+    assert client.clean().status == 204
+    assert stack.metric("queue_depth") == 100000 and stack.metric("queue_postponed") == 25000
+    assert bytes_read(stack.pool_pids()) - before < MIB
+
+    # A process's count takes in those of its children as they end.
+    before = bytes_read(["self"])
+    stack.ctl("clean", "a/3")
+    assert bytes_read(["self"]) - before < MIB

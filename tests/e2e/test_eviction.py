@@ -1,24 +1,22 @@
 """Keeping the disk between its marks."""
+import errno
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-from harness import KIB, MIB, new_id, wait_for
+import pytest
+
+from harness import KIB, MIB, new_id, store, wait_for
 from harness.client import read_reply
 from harness.faults import WAIT
-from harness.store import LARGE, put, put_many, serves
+from harness.store import LARGE, on_disk, put, put_many, room_taken, serves
 
-# Twenty artifacts fill it, so each is 5%.
+# Twenty artifacts fill it, so each is 5%. The rest is for their folders.
 UNIT = 100 * KIB
-LIMIT = dict(STORAGE_MAX_SIZE=20 * UNIT)
+LIMIT = dict(STORAGE_MAX_SIZE=20 * UNIT + 40 * KIB)
 
 
 def fill(client, count):
-    """One after the other, and so in a known order of use."""
-    return dict(put(client, UNIT) for _ in range(count))
-
-
-def on_disk(stack):
-    return {path.name for path in stack.files()}
+    return store.fill(client, count, UNIT)
 
 
 def test_the_least_recently_used_go_from_the_mark_down_to_the_target(make_stack):
@@ -33,7 +31,7 @@ def test_the_least_recently_used_go_from_the_mark_down_to_the_target(make_stack)
     stack.once("evict")
     assert set(ids) - on_disk(stack) == {ids[1], ids[3], ids[4], ids[5]}
     assert client.get_cas(ids[1]).is_error(404)
-    assert stack.metric("disk_used_bytes") == 14 * UNIT
+    assert stack.metric("disk_used_bytes") == room_taken(stack)
     assert stack.metric("job_bytes_total", task="evict") == 4 * UNIT
 
 
@@ -64,20 +62,32 @@ def test_hits_under_a_clock_that_was_ahead_do_not_outlast_newer_artifacts(make_s
     assert on_disk(stack) == set(new)
 
 
-def test_allocated_blocks_count(make_stack):
+def test_allocated_blocks_count_and_so_do_folders(make_stack):
     stack = make_stack(worker=False)
-    put_many(stack.client(), 10, 1)
-    blocks = sum(path.stat().st_blocks * 512 for path in stack.files())
-    assert stack.metric("disk_used_bytes") == blocks > 10
+    client, other = stack.client(), stack.client()
+    put_many(client, 10, 1)
+    assert client.put_module("abcd", "A.zip", b"module").status == 204
+    tagged = {"x-artifact-tag": "t" * 900}
+    assert client.tool("PUT", "turbo/v8/artifacts/a", b"x", tagged).status == 202
+    assert stack.metric("disk_used_bytes") == room_taken(stack) > stack.metric("artifact_bytes")
+
+    put_many(other, 3)
+    assert other.clean().status == 204
+    stack.once("clean")
+    assert stack.metric("disk_used_bytes") == room_taken(stack)
+
+    stack.sql("UPDATE totals SET folders = 1000")
+    stack.once("orphans")
+    assert stack.metric("disk_used_bytes") == room_taken(stack)
 
 
 def test_an_upload_in_flight_counts_and_sets_the_daemon_off(make_stack):
     stack = make_stack(**LIMIT)
-    client, id, body = stack.client(), new_id(), os.urandom(8 * UNIT)
-    fill(client, 10)
+    client, id, body = stack.client(), new_id(), os.urandom(6 * UNIT)
+    fill(client, 13)
     with client.begin("POST", client.target(f"cas/{id}"), {"Content-Length": len(body)}) as sock:
         sock.sendall(body[:-1])
-        wait_for(lambda: len(stack.files()) == 6, "eviction, well before its interval")
+        wait_for(lambda: len(stack.files()) == 10, "eviction, well before its interval")
         sock.sendall(body[-1:])
         assert read_reply(sock).status == 204
 
@@ -87,7 +97,7 @@ def test_without_a_worker_uploads_make_their_own_room(make_stack):
     client = stack.client()
     ids = list(fill(client, 30))
     assert on_disk(stack) == set(ids[10:])
-    put_many(client, 40, UNIT)
+    put_many(client, 40, UNIT, "ABCD")
     assert len(stack.files()) <= 20
 
 
@@ -110,7 +120,7 @@ def test_what_is_not_in_s3_yet_is_never_evicted(s3_stack):
 
     waiting.update(fill(client, 2))
     assert client.put_cas(new_id(), bytes(UNIT)).is_error(507)
-    assert "the disk is full" in stack.log()
+    assert "the disk is full of what is not in S3 yet" in stack.log()
     assert serves(client, {**uploaded, **waiting})
 
     stack.once("upload")
@@ -154,3 +164,41 @@ def test_a_file_evicted_between_the_reply_and_nginxs_open_comes_from_s3(s3_stack
             stack.evict_all()
             assert stack.files() == []
         assert download.result().is_hit(body)
+
+
+@pytest.mark.parametrize("error", [errno.EBUSY, errno.EIO, errno.EACCES])
+def test_a_file_that_cannot_be_removed_is_passed_over(make_stack, faults, error):
+    stack = make_stack(worker=False, **LIMIT, **faults.settings)
+    client = stack.client()
+    stuck, *rest = fill(client, 18)
+    with faults.on("unlink", stuck, error):
+        assert os.strerror(error) in stack.once("evict").stderr
+        assert on_disk(stack) == {stuck, *rest[4:]}
+        assert stuck in on_disk(stack) - set(fill(client, 30)), "uploads evict past it too"
+    assert stack.metric("disk_used_bytes") == room_taken(stack)
+    fill(client, 20)
+    assert stuck not in on_disk(stack)
+
+
+def test_a_disk_on_which_nothing_can_be_removed_is_reported(make_stack, faults):
+    stack = make_stack(worker=False, **LIMIT, **faults.settings)
+    client = stack.client()
+    stored = fill(client, 20)
+    with faults.on("unlink", "/cas/", errno.EIO):
+        assert stack.once("evict", check=False).returncode == 1
+        assert client.put_cas(new_id(), bytes(UNIT)).is_error(507)
+    assert "cannot be removed" in store.problems(stack)[0] and serves(client, stored)
+
+
+@pytest.mark.parametrize("leftover", [".larder/parts/stuck/1", ".larder/trash/1/stuck"])
+def test_a_leftover_that_cannot_be_removed_stops_no_job(make_stack, faults, leftover):
+    stack = make_stack(worker=False, **LIMIT, **faults.settings)
+    client, other = stack.client(), stack.client()
+    fill(client, 18)
+    orphan = store.plant(stack.cas_path(client.project, "ABCD"), seconds_old=7200)
+    store.plant(stack.storage / leftover)
+    removable = store.plant(stack.storage / ".larder/parts/zzz/1")
+    with faults.on("unlink", "stuck", errno.EBUSY):
+        stack.once("orphans", "evict")
+        stack.ctl("clean", other.project)
+    assert len(stack.files()) == 14 and not orphan.exists() and not removable.exists()

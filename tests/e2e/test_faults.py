@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from harness import KIB, MIB, new_id, wait_for
-from harness.store import LARGE, age, cas_key, put, put_many, queued, serves
+from harness.store import LARGE, age, cas_key, put, put_many, queued, room_taken, serves
 
 IS_LONG = "LARDER_SOAK" in os.environ
 YEAR = 365 * 24 * 3600
@@ -31,10 +31,11 @@ def recovering(stack):
 @pytest.mark.parametrize("error, status", [
     (errno.ENOSPC, 507), (errno.EDQUOT, 507), (errno.EROFS, 503), (errno.EIO, 500)])
 def test_an_upload_that_storage_fails_is_refused_and_leaves_nothing(
-        make_stack, faults, error, status):
+        s3_stack, faults, error, status):
+    """With a bucket and no worker, so that nothing may be evicted."""
     steps = [(call, ".larder/tmp/") for call in ("create", "write", "xattr", "sync")]
     steps += [(call, "/cas/xy") for call in ("mkdir", "rename", "sync")]
-    stack = make_stack(worker=False, **faults.settings)
+    stack = s3_stack(**faults.settings)
     with recovering(stack) as (client, stored):
         for call, path in steps:
             for size in KIB, MIB:
@@ -45,7 +46,8 @@ def test_an_upload_that_storage_fails_is_refused_and_leaves_nothing(
                 assert client.get_cas(id).is_error(404)
                 assert os.strerror(error) in stack.log()[logged:]
         assert stack.metric("errors_total", kind="storage") == 2 * len(steps)
-        assert stack.metric("disk_used_bytes") == stack.metric("artifact_bytes")
+        stack.once("orphans")
+        assert stack.metric("disk_used_bytes") == room_taken(stack)
 
 
 @pytest.mark.parametrize("call, error, status", [
@@ -287,13 +289,13 @@ def test_a_clock_that_jumps_loses_nothing_and_stalls_nothing(s3_stack, proxy, fa
 
 
 def test_what_was_stored_while_the_clock_was_ahead_is_still_evicted_first(make_stack, faults):
-    stack = make_stack(worker=False, STORAGE_MAX_SIZE=1000 * KIB, **faults.settings)
+    stack = make_stack(worker=False, STORAGE_MAX_SIZE=1040 * KIB, **faults.settings)
     client = stack.client()
     faults.set_clock(YEAR)
-    put_many(client, 6, 100 * KIB)
+    put_many(client, 6, 100 * KIB, "ABCD")
     faults.set_clock(0)
     stack.once("evict")
-    newer = put_many(client, 3, 100 * KIB)
+    newer = put_many(client, 3, 100 * KIB, "ABCD")
     stack.once("evict")
     assert len(stack.files()) == 7 and serves(client, newer)
 

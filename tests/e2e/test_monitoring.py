@@ -18,6 +18,10 @@ ILLNESSES = {
                                'larder_requests_total{status="507"}': "0+1x60 70+10x60"}, {}),
     "LarderDiskNotEvicted": ({"larder_disk_used_bytes": "80x50 90x5 70x4 90x60",
                               "larder_disk_high_watermark_bytes": "85x121"}, {}),
+    "LarderInodesNotEvicted": ({"larder_disk_used_inodes": "80x50 90x5 70x4 90x60",
+                                "larder_disk_high_watermark_inodes": "85x121"}, {}),
+    "LarderUploadsRefused": ({'larder_uploads_refused_total{reason="not_in_s3"}': "7x60 7+1x60"},
+                             dict(reason="not_in_s3")),
     "LarderDiskCrowded": ({"larder_disk_crowded": "0x60 1x60"}, {}),
     "LarderUploadsBehind": ({'larder_queue_age_seconds{task="upload"}': "50x60 0+60x60"},
                             dict(task="upload")),
@@ -51,7 +55,8 @@ def test_each_alert_fires_for_its_illness_and_not_before(tmp_path):
     tests = []
     for alert, (series, labels) in ILLNESSES.items():
         fired = dict(exp_labels={**RULES[alert]["labels"], **labels},
-                     exp_annotations=RULES[alert]["annotations"])
+                     exp_annotations={name: text.replace("{{ $labels.reason }}", "not_in_s3")
+                                      for name, text in RULES[alert]["annotations"].items()})
         tests.append(dict(
             interval="1m",
             input_series=[dict(series=name, values=values) for name, values in series.items()],

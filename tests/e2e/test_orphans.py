@@ -7,7 +7,8 @@ import pytest
 
 from harness import new_id, wait_for
 from harness.faults import KILL
-from harness.store import LARGE, age, cas_key, plant, put, put_many, remove_database, serves
+from harness.store import (
+    LARGE, age, cas_key, plant, put, put_many, remove_database, room_taken, serves)
 
 OLD = 2 * 3600
 JOBS = "upload", "hydrate", "evict", "kv-evict", "orphans", "clean", "maintain"
@@ -61,7 +62,7 @@ def test_a_row_whose_file_is_gone_is_mended(make_stack):
     stack.files()[0].unlink()
     assert "mended 1 rows" in stack.once("orphans").stderr
     assert stack.metric("artifacts") == 2
-    assert stack.metric("disk_used_bytes") == sum(p.stat().st_blocks * 512 for p in stack.files())
+    assert stack.metric("disk_used_bytes") == room_taken(stack)
 
 
 def test_a_dead_processs_temporary_file_goes_and_a_live_ones_stays(make_stack):
@@ -154,6 +155,24 @@ def test_what_could_not_be_read_is_adopted_later_and_not_deleted(make_stack, fau
     assert stack.sql("SELECT key FROM cache_artifacts") == [("zzz/app/cas/ZZ/ZZ/ZZZZ",)]
     stack.once("orphans", "orphans")
     assert len(stack.files()) == len(stack.sql("SELECT key FROM cache_artifacts")) == 2
+
+
+def test_an_unreadable_folder_does_not_restart_adoption(make_stack, faults):
+    stack = make_stack(ORPHAN_SCAN_INTERVAL="1h", **faults.settings)
+    stack.stop()
+    remove_database(stack)
+    hidden = plant(stack.cas_path("aaa/app", "ABCD"), seconds_old=OLD)
+    plant_many(stack, "zzz/app", 600)
+    with faults.on("open", "/aaa", errno.EACCES):
+        stack.start()
+        wait_for(lambda: stack.metric("job_items_total", task="orphans") == 600, "the adoption")
+        assert stack.sql("SELECT * FROM orphan_scan_cursors") == []
+        runs = stack.metric("job_runs_total", task="orphans")
+        stack.once("evict")  # which first runs a scan that is unfinished
+        assert stack.metric("job_runs_total", task="orphans") == runs
+    assert stack.metric("job_failures_total", task="orphans") == 0
+    stack.once("orphans", "orphans")
+    assert hidden.exists() and stack.metric("artifacts") == 601
 
 
 def test_every_job_runs_without_a_bucket_and_has_metrics(make_stack):
