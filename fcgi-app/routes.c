@@ -82,6 +82,10 @@ const struct route routes[] = {
 	{ GET | HEAD, "/up",      ACCESS_OPEN,    &operator_protocol, operator_up },
 	{ GET | HEAD, "/metrics", ACCESS_MONITOR, &operator_protocol, operator_metrics },
 	{ GET | HEAD, "/status",  ACCESS_ADMIN,   &operator_protocol, operator_status },
+
+#ifdef WITH_REAPI
+	{ POST, "/grpc.health.v1.Health/Check", ACCESS_OPEN, &health_protocol, health_check },
+#endif
 	{ 0 },
 };
 /* clang-format on */

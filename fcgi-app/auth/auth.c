@@ -169,7 +169,7 @@ judge(struct question *question)
 }
 
 static enum verdict
-decide(struct request *req, enum action action)
+decide_by_token(struct request *req, enum action action)
 {
 	struct buf storage = { 0 };
 	struct question question = { req,
@@ -185,6 +185,22 @@ decide(struct request *req, enum action action)
 	}
 	buf_free(&storage);
 	return verdict;
+}
+
+static bool
+is_public(const struct project *project)
+{
+	return settings.public_read != NULL &&
+	    (settings_list_has(settings.public_read, project->name, strlen(project->name)) ||
+	        settings_list_has(
+	            settings.public_read, project->name, strcspn(project->name, "/")));
+}
+
+static enum verdict
+decide(struct request *req, enum action action)
+{
+	return action == ACTION_READ && is_public(&req->project) ? VERDICT_ALLOWED
+	                                                         : decide_by_token(req, action);
 }
 
 static bool
@@ -233,6 +249,12 @@ auth_may_read(struct request *req)
 		return false;
 	conn_set_project(req->conn, req->project.name);
 	return true;
+}
+
+bool
+auth_token_may(struct request *req, enum action action)
+{
+	return decide_by_token(req, action) == VERDICT_ALLOWED;
 }
 
 bool

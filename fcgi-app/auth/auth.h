@@ -1,10 +1,12 @@
 /*
  * Who may do what. A credential is tried as a local token, then as a JWT, then at the Tuist server:
- * by introspection if that is configured, and by its list of projects.
+ * by introspection if that is configured, and by its list of projects. Reading what is in
+ * PUBLIC_READ needs none, and one that is sent is not looked at.
  */
 #ifndef LARDER_AUTH_H
 #define LARDER_AUTH_H
 
+#include "auth/verdict.h"
 #include "request.h"
 
 /* Exits if a key in the settings is unusable. */
@@ -16,7 +18,10 @@ bool auth_require(struct request *req);
 /* For a protocol that has a gentler way than an error to turn a reader's write down. */
 bool auth_may_read(struct request *req);
 
-/* Likewise, for a local token that may write to every project. */
+/* Does the token itself allow this, whether or not the project is public? Refuses nothing. */
+bool auth_token_may(struct request *req, enum action action);
+
+/* As auth_require, for a local token that may write to every project. */
 bool auth_require_admin(struct request *req);
 
 /* Does it come from this machine, and not through a proxy on it? */

@@ -137,25 +137,53 @@ judge(json_object *claims, const struct project *project)
 	    verdict_is_unpaid(claims, "cache_payment_required", project), otherwise);
 }
 
+/* The claims of a token that is signed by a key of ours, or NULL. */
+static json_object *
+verify(const char *token, struct jwt *jwt)
+{
+	const char *first_dot = strchr(token, '.'), *last_dot = strrchr(token, '.');
+	bool needs_issuer;
+
+	*jwt = (struct jwt){ .expires_at = INT64_MAX };
+	if (first_dot == last_dot || !is_signed(token, first_dot, last_dot, &needs_issuer))
+		return NULL;
+
+	json_object *claims = decode_object(first_dot + 1, last_dot, CLAIMS_COST_MAX);
+	jwt->expires_at = time_claim(claims, "exp", INT64_MAX, 0);
+	jwt->is_verified = claims != NULL && clock_wall() < jwt->expires_at &&
+	    time_claim(claims, "nbf", 0, INT64_MAX) <= clock_wall() + NOT_BEFORE_LEEWAY &&
+	    (!needs_issuer || text_equal(json_member_text(claims, "iss"), ISSUER));
+	return claims;
+}
+
 struct jwt
 jwt_examine(const char *token, const struct project *project)
 {
-	const char *first_dot = strchr(token, '.'), *last_dot = strrchr(token, '.');
-	struct jwt jwt = { .expires_at = INT64_MAX };
-	bool needs_issuer;
+	struct jwt jwt;
+	json_object *claims = verify(token, &jwt);
 
-	if (first_dot == last_dot || !is_signed(token, first_dot, last_dot, &needs_issuer))
-		return jwt;
-
-	json_object *claims = decode_object(first_dot + 1, last_dot, CLAIMS_COST_MAX);
-	jwt.expires_at = time_claim(claims, "exp", INT64_MAX, 0);
-	jwt.is_verified = claims != NULL && clock_wall() < jwt.expires_at &&
-	    time_claim(claims, "nbf", 0, INT64_MAX) <= clock_wall() + NOT_BEFORE_LEEWAY &&
-	    (!needs_issuer || text_equal(json_member_text(claims, "iss"), ISSUER));
 	if (jwt.is_verified)
 		jwt.verdicts = judge(claims, project);
 	json_object_put(claims);
 	return jwt;
+}
+
+bool
+jwt_scope(const char *token, struct project *scope)
+{
+	struct jwt jwt;
+	json_object *claims = verify(token, &jwt);
+	json_object *grants = json_member(claims, "cache_grants", json_type_object);
+	json_object *by_project = json_member(grants, "project", json_type_object);
+	json_object *lists[] = { json_member(by_project, "read", json_type_array),
+		json_member(by_project, "write", json_type_array),
+		grants == NULL ? json_member(claims, "projects", json_type_array) : NULL };
+	bool is_final =
+	    settings.server_url == NULL || text_equal(json_member_text(claims, "typ"), "cache");
+
+	*scope = verdict_common_scope(lists, COUNT(lists));
+	json_object_put(claims);
+	return is_final;
 }
 
 int64_t

@@ -16,6 +16,12 @@ bool jwt_start(void);
 /* Takes any token. One that is not verified has no verdicts. */
 struct jwt jwt_examine(const char *token, const struct project *project);
 
+/*
+ * The one project, or else the one account, that a token signed by a key of ours names; otherwise
+ * "". True if the auth server cannot grant it others.
+ */
+bool jwt_scope(const char *token, struct project *scope);
+
 /* The expiry that a token claims, unverified. Call it only once the auth server has accepted it. */
 int64_t jwt_claimed_expiry(const char *token);
 

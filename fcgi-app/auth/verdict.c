@@ -2,10 +2,18 @@
 
 #include <string.h>
 
+#include "base/text.h"
+
+static const char *
+name_of(json_object *item)
+{
+	return json_text(item) ?: json_member_text(item, "full_name");
+}
+
 static bool
 is_named(json_object *item, const char *name, size_t length)
 {
-	const char *text = json_text(item) ?: json_member_text(item, "full_name");
+	const char *text = name_of(item);
 
 	return text != NULL && strncasecmp(text, name, length) == 0 && text[length] == '\0';
 }
@@ -39,6 +47,28 @@ verdict_is_unpaid(json_object *claims, const char *member, const struct project 
 {
 	return holds(json_member(claims, member, json_type_array), project->name,
 	    strcspn(project->name, "/"));
+}
+
+struct project
+verdict_common_scope(json_object *const *lists, size_t count)
+{
+	struct project scope = { "" }, project;
+
+	for (json_object *const *list = lists; list < lists + count; list++) {
+		for (size_t i = 0; i < json_length(*list); i++) {
+			if (!project_parse(&project, name_of(json_object_array_get_idx(*list, i))))
+				continue;
+			if (scope.name[0] == '\0')
+				scope = project;
+			if (text_equal(scope.name, project.name))
+				continue;
+			scope.name[strcspn(scope.name, "/")] = '\0';
+			project.name[strcspn(project.name, "/")] = '\0';
+			if (!text_equal(scope.name, project.name))
+				return (struct project){ "" };
+		}
+	}
+	return scope;
 }
 
 struct verdicts

@@ -37,6 +37,9 @@ bool verdict_is_unpaid(json_object *claims, const char *member, const struct pro
 /* A json_shrink_fn that keeps only the names that the functions here look for. */
 bool verdict_keep_name(void *project, json_object **item);
 
+/* The project, or else the account, that all names in such arrays share; otherwise "". */
+struct project verdict_common_scope(json_object *const *lists, size_t count);
+
 /* Reads a "cache_grants" object. A project that it does not name at all gets `otherwise`. */
 struct verdicts verdicts_from_grants(
     json_object *grants, const struct project *project, bool is_unpaid, enum verdict otherwise);

@@ -4,14 +4,11 @@
 #include <string.h>
 
 #include "auth/auth.h"
+#include "auth/scope.h"
 #include "base/file.h"
 #include "base/text.h"
-#include "reapi/reapi.h"
 #include "server.h"
-
-#define TYPE_GRPC "application/grpc"
-#define STATUS_HEADER "X-Larder-Grpc-Status"
-#define MESSAGE_HEADER "X-Larder-Grpc-Message"
+#include "settings/settings.h"
 
 /* This much of a message is read before its sender is known: enough for the name it starts with. */
 #define PEEK_SIZE (4 * KiB)
@@ -24,94 +21,6 @@ struct outlet {
 	size_t size;
 	unsigned char data[4 * KiB];
 };
-
-static enum grpc_code
-code_for(int status)
-{
-	switch (status) {
-	case 401:
-		return GRPC_UNAUTHENTICATED;
-	case 402:
-	case 403:
-		return GRPC_PERMISSION_DENIED;
-	case 404:
-		return GRPC_NOT_FOUND;
-	case 408:
-		return GRPC_DEADLINE_EXCEEDED;
-	case 413:
-	case 429:
-	case 507:
-		return GRPC_RESOURCE_EXHAUSTED;
-	case 416:
-		return GRPC_OUT_OF_RANGE;
-	case 501:
-		return GRPC_UNIMPLEMENTED;
-	case 503:
-		return GRPC_UNAVAILABLE;
-	default:
-		return status < 500 ? GRPC_INVALID_ARGUMENT : GRPC_INTERNAL;
-	}
-}
-
-static bool
-is_grpc(const struct request *req)
-{
-	const char *type =
-	    request_param(req, "HTTP_CONTENT_TYPE") ?: request_param(req, "CONTENT_TYPE");
-
-	return type != NULL && text_after(type, TYPE_GRPC) != NULL;
-}
-
-static void
-refuse(struct request *req, int status, const char *message)
-{
-	if (!is_grpc(req)) {
-		reply_message(req, status, message);
-		return;
-	}
-	buf_printf(&req->head,
-	    "Content-Type: " TYPE_GRPC "\r\n" STATUS_HEADER ": %d\r\n" MESSAGE_HEADER ": ",
-	    code_for(status));
-	percent_encode(&req->head, message, " ,;:/='");
-	buf_puts(&req->head, "\r\n");
-	reply_hand_over(req, status, 0);
-}
-
-struct protocol grpc_protocol = { "grpc", refuse };
-
-void
-grpc_refuse_unknown(struct request *req, int status, const char *message)
-{
-	if (status == 404 && is_grpc(req))
-		refuse(req, 501, "Larder serves only the cache calls of the Remote Execution API");
-	else
-		refuse(req, status, message);
-}
-
-Pb__Status *
-grpc_status_for(enum result result)
-{
-#define STATUS(code, message)                                                             \
-	{                                                                                 \
-		PROTOBUF_C_MESSAGE_INIT(&pb__status__descriptor), code, (char *)(message) \
-	}
-	static Pb__Status statuses[] = {
-		[R_DONE] = STATUS(GRPC_OK, ""),
-		[R_EXISTS] = STATUS(GRPC_OK, ""),
-		[R_MISSING] = STATUS(GRPC_NOT_FOUND, ""),
-		[R_MISMATCH] =
-		    STATUS(GRPC_INVALID_ARGUMENT, "The data does not match a valid digest"),
-		[R_CUT] = STATUS(GRPC_INVALID_ARGUMENT, "The data was cut short"),
-		[R_TIMEOUT] = STATUS(GRPC_DEADLINE_EXCEEDED, "Timed out"),
-		[R_TOO_LARGE] = STATUS(GRPC_RESOURCE_EXHAUSTED, "The blob is too large"),
-		[R_TOO_MANY] = STATUS(GRPC_RESOURCE_EXHAUSTED, "Too much is in flight"),
-		[R_FULL] = STATUS(GRPC_RESOURCE_EXHAUSTED, "The cache's disk is full"),
-		[R_BUSY] = STATUS(GRPC_UNAVAILABLE, "The cache cannot do this now; try again"),
-		[R_FAILED] = STATUS(GRPC_INTERNAL, "The cache's storage failed; its log says why"),
-	};
-
-	return &statuses[result];
-}
 
 static enum result
 read_exactly(struct request *req, void *to, size_t size)
@@ -223,20 +132,41 @@ grpc_next(struct call *call)
 }
 
 static bool
+find_project(struct request *req, const char *instance)
+{
+	const char *account = request_param(req, "HTTP_X_TUIST_ACCOUNT_HANDLE");
+	struct project scope;
+	bool has_token = true;
+
+	if (*instance == '\0')
+		instance = request_param(req, "HTTP_X_TUIST_PROJECT_HANDLE") ?: "";
+	scope.name[0] = '\0';
+	if (!instance_is_complete(instance, account))
+		has_token = request_param(req, "HTTP_AUTHORIZATION") != NULL &&
+		    scope_of(&scope, request_param(req, "HTTP_AUTHORIZATION"));
+	if (instance_parse(&req->project, instance, account, &scope))
+		return true;
+	if (has_token)
+		reply_error(req, 400,
+		    "The instance name must be ACCOUNT/PROJECT, as in --remote_instance_name=acme/app "
+		    "and --bes_instance_name=acme/app");
+	else
+		reply_error(req, 401, "The call has no valid token, and names no project");
+	return false;
+}
+
+static bool
 authorise(struct call *call, unsigned shape, const char *name)
 {
 	struct request *req = call->req;
 	bool is_resource = (shape & CALL_ON_RESOURCE) != 0;
 
-	if (is_resource && !resource_parse(&call->resource, name))
+	if (is_resource && !resource_parse(&call->resource, name)) {
 		reply_error(req, 400, "Malformed resource name");
-	else if (!instance_parse(&req->project, is_resource ? call->resource.instance : name,
-	             request_param(req, "HTTP_X_TUIST_ACCOUNT_HANDLE")))
-		reply_error(req, 400,
-		    "The instance name must be ACCOUNT/PROJECT, as in --remote_instance_name=acme/app");
-	else
-		return auth_require(req) && server_admit(req);
-	return false;
+		return false;
+	}
+	return find_project(req, is_resource ? call->resource.instance : name) &&
+	    auth_require(req) && server_admit(req);
 }
 
 /*
@@ -251,19 +181,33 @@ read_first(struct call *call, const ProtobufCMessageDescriptor *type, unsigned s
 	char name[RESOURCE_NAME_MAX];
 	size_t size = 0;
 
-	if (request_param(req, "HTTP_AUTHORIZATION") == NULL)
+	bool is_open = (shape & CALL_IS_OPEN) != 0;
+	if (!is_open && request_param(req, "HTTP_AUTHORIZATION") == NULL &&
+	    (req->is_write || settings.public_read == NULL))
 		return reject(req, 401, "Missing Authorization header");
 
 	enum result result = read_head(req, &size);
 	size_t peeked = size < sizeof(start) ? size : sizeof(start);
 	if (result != R_DONE)
 		return result == R_MISSING ? reject(req, 400, "The call has no message") : result;
+	if (is_open)
+		return size == peeked ? read_body(call, type, size)
+		                      : reject(req, 413, "The message is too large");
 	if ((result = read_exactly(req, start, peeked)) != R_DONE)
 		return refuse_fault(req, result);
-	if (!authorise(call, shape, wire_first_name(name, start, peeked) ? name : ""))
+
+	bool is_named = wire_first_name(name, start, peeked);
+	if (!authorise(call, shape, is_named ? name : ""))
 		return R_FAILED;
 	spool_add(&call->packed, start, peeked);
-	return read_body(call, type, size - peeked);
+	if ((result = read_body(call, type, size - peeked)) != R_DONE || is_named)
+		return result;
+
+	/* A name that was not understood must not lead to the default project. */
+	struct span late;
+	return field_last(span_of(&call->packed), 1, &late) && late.size == 0
+	    ? R_DONE
+	    : reject(req, 400, "The instance name must be short text, and the first field");
 }
 
 void
@@ -273,8 +217,8 @@ grpc_serve(struct request *req, const ProtobufCMessageDescriptor *type, unsigned
 	struct call call = { req };
 	size_t size;
 
-	enum result result = is_grpc(req) ? read_first(&call, type, shape)
-	                                  : reject(req, 415, "This route takes gRPC");
+	enum result result = grpc_is_call(req) ? read_first(&call, type, shape)
+	                                       : reject(req, 415, "This route takes gRPC");
 	if (result == R_DONE && (shape & CALL_STREAMS_IN) == 0) {
 		result = read_head(req, &size);
 		result = result == R_MISSING ? R_DONE

@@ -9,22 +9,9 @@
 #define LARDER_GRPC_H
 
 #include "reapi/message.h"
+#include "reapi/status.h"
 #include "reapi/wire.h"
 #include "reply.h"
-
-enum grpc_code {
-	GRPC_OK = 0,
-	GRPC_INVALID_ARGUMENT = 3,
-	GRPC_DEADLINE_EXCEEDED = 4,
-	GRPC_NOT_FOUND = 5,
-	GRPC_PERMISSION_DENIED = 7,
-	GRPC_RESOURCE_EXHAUSTED = 8,
-	GRPC_OUT_OF_RANGE = 11,
-	GRPC_UNIMPLEMENTED = 12,
-	GRPC_INTERNAL = 13,
-	GRPC_UNAVAILABLE = 14,
-	GRPC_UNAUTHENTICATED = 16,
-};
 
 /* A call whose first message has been read, and whose project is authorised. */
 struct call {
@@ -38,6 +25,7 @@ enum call_shape {
 	CALL_ON_INSTANCE = 0,
 	CALL_ON_RESOURCE = 1 << 0, /* field 1 is a resource name */
 	CALL_STREAMS_IN = 1 << 1,  /* more messages may follow the first */
+	CALL_IS_OPEN = 1 << 2,     /* it is small, and needs neither a project nor a token */
 };
 
 /* Reads the first message, authorises, and has `handle` answer. */
@@ -56,8 +44,5 @@ void grpc_end(struct call *call);
 
 /* Refuses a call whose message could not be read. */
 void grpc_refuse_malformed(struct call *call);
-
-/* For one blob of a batch. */
-Pb__Status *grpc_status_for(enum result result);
 
 #endif

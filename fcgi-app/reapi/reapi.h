@@ -4,12 +4,13 @@
 
 #include "protocols/protocols.h"
 
-extern struct protocol grpc_protocol;
+extern struct protocol grpc_protocol, health_protocol;
 
 handler reapi_get_capabilities;
 handler reapi_get_action_result, reapi_update_action_result;
 handler reapi_find_missing_blobs, reapi_batch_read_blobs, reapi_batch_update_blobs, reapi_get_tree;
 handler bytestream_read, bytestream_write, bytestream_query_write_status;
+handler health_check;
 
 /* For a request with no route: UNIMPLEMENTED if it is gRPC, which clients take as "feature off". */
 void grpc_refuse_unknown(struct request *req, int status, const char *message);

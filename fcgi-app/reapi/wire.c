@@ -8,6 +8,10 @@
 
 #define SEGMENTS_MAX 16
 #define FIRST_FIELD_AS_STRING 0x0a
+#define MOON_INSTANCE "moon-outputs"
+
+/* Two, and a stray slash on either side. */
+#define INSTANCE_SEGMENTS_MAX 4
 
 bool
 frame_head_parse(struct frame_head *head, const unsigned char bytes[FRAME_HEAD_SIZE])
@@ -76,7 +80,7 @@ parse_tail(struct resource *resource, char **at)
 
 /*
  * The API forbids words like "blobs" in an instance name, but a project may be called so. Since an
- * instance name has at most two segments, each place where it could end is tried.
+ * instance name has few segments, each place where it could end is tried.
  */
 bool
 resource_parse(struct resource *resource, const char *name)
@@ -87,7 +91,7 @@ resource_parse(struct resource *resource, const char *name)
 		return false;
 	for (size_t count = 0; count < SEGMENTS_MAX && rest != NULL; count++)
 		segments[count] = strsep(&rest, "/");
-	for (size_t first = 0; first <= 2 && segments[first] != NULL; first++) {
+	for (size_t first = 0; first <= INSTANCE_SEGMENTS_MAX && segments[first] != NULL; first++) {
 		if (parse_tail(resource, segments + first)) {
 			text_copy(
 			    resource->instance, (size_t)max64(segments[first] - text, 1), name);
@@ -98,12 +102,55 @@ resource_parse(struct resource *resource, const char *name)
 }
 
 bool
-instance_parse(struct project *project, const char *instance, const char *account)
+instance_is_complete(const char *instance, const char *account)
 {
-	const char *slash = strchr(instance, '/');
+	const char *inner = instance + strspn(instance, "/");
 
-	if (slash != NULL && account == NULL)
-		return project_parse(project, instance);
-	return project_make(
-	    project, account ?: settings.default_account, slash != NULL ? slash + 1 : instance);
+	return strchr(inner, '/') != NULL ||
+	    (account != NULL && *inner != '\0' && !text_equal(instance, MOON_INSTANCE));
+}
+
+/* Splits an instance name in place, and returns its project's handle. */
+static const char *
+split_instance(char *name, const char **account)
+{
+	char *inner = name + strspn(name, "/"), *slash = strchr(inner, '/');
+
+	if (slash == NULL)
+		return inner;
+	for (char *end = inner + strlen(inner); end > slash + 1 && end[-1] == '/';)
+		*--end = '\0';
+	*slash = '\0';
+	*account = *account ?: inner;
+	return slash[1] != '\0' ? slash + 1 : "/";
+}
+
+bool
+instance_parse(
+    struct project *project, const char *instance, const char *account, const struct project *scope)
+{
+	struct project token = *scope, preset = { "" };
+	char name[RESOURCE_NAME_MAX], *token_handle = token.name, *preset_handle = preset.name;
+
+	if (!text_copy(name, sizeof(name), instance))
+		return false;
+	if (settings.default_project != NULL)
+		text_copy(preset.name, sizeof(preset.name), settings.default_project);
+	strsep(&token_handle, "/");
+	strsep(&preset_handle, "/");
+
+	/* moon's default stays a project of its own where it has an account to be in. */
+	const char *handle = split_instance(name, &account);
+	bool is_moon = text_equal(instance, MOON_INSTANCE);
+	if (token_handle != NULL && (*handle == '\0' || is_moon))
+		handle = token_handle;
+	else if (preset_handle != NULL &&
+	    (*handle == '\0' || (is_moon && account == NULL && settings.default_account == NULL)))
+		handle = preset_handle;
+
+	if (account == NULL && token.name[0] != '\0')
+		account = token.name;
+	if (account == NULL && handle != preset_handle)
+		account = settings.default_account;
+	return project_make(project, account ?: preset.name, handle);
 }

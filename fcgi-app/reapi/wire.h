@@ -37,10 +37,14 @@ struct resource {
 
 bool resource_parse(struct resource *resource, const char *name);
 
+/* False if instance_parse could need the token's scope. */
+bool instance_is_complete(const char *instance, const char *account);
+
 /*
- * The project that an instance name stands for. Its account is `account` if that is given, else the
- * first half of "account/project", else DEFAULT_ACCOUNT.
+ * The project that an instance name stands for. `account`, if given, comes before the first half of
+ * "account/project". What neither names comes from the token's `scope`, and then from the settings.
  */
-bool instance_parse(struct project *project, const char *instance, const char *account);
+bool instance_parse(struct project *project, const char *instance, const char *account,
+    const struct project *scope);
 
 #endif

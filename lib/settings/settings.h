@@ -20,7 +20,8 @@ struct settings {
 	int64_t auth_success_ttl, auth_failure_ttl, auth_outage_grace;
 	const char *guardian_secret_key, *cache_token_public_key;
 	const char *oauth_client_id, *oauth_client_secret;
-	const char *tuist_cache_api_key, *public_host, *default_account;
+	const char *tuist_cache_api_key, *public_host, *default_account, *default_project;
+	const char *public_read; /* a list */
 
 	const char *s3_bucket, *s3_xcode_cache_bucket, *s3_endpoint, *s3_host, *s3_region;
 	const char *s3_prefix; /* with no slash at either end */
@@ -52,6 +53,9 @@ extern struct settings settings;
  * says where the fault is and what is allowed. `notice` gets at most one line, of ignored names.
  */
 bool settings_load(const char *path, struct buf *error, struct buf *notice);
+
+/* Is this an item of a list, which is in lower case with commas between? `list` may be NULL. */
+bool settings_list_has(const char *list, const char *item, size_t length);
 
 /* The file that was read, or NULL. */
 const char *settings_path(void);

@@ -1,5 +1,7 @@
 #include "settings/table.h"
 
+#include <string.h>
+
 #include "base/text.h"
 
 struct settings settings;
@@ -36,6 +38,8 @@ const struct setting setting_table[] = {
 	{ SETTING(TUIST_CACHE_API_KEY, SECRET, tuist_cache_api_key) },
 	{ SETTING(PUBLIC_HOST, TEXT, public_host) },
 	{ SETTING(DEFAULT_ACCOUNT, WORD, default_account) },
+	{ SETTING(DEFAULT_PROJECT, PROJECT, default_project) },
+	{ SETTING(PUBLIC_READ, SCOPES, public_read) },
 
 	{ SETTING(S3_BUCKET, WORD, s3_bucket) },
 	{ SETTING(S3_XCODE_CACHE_BUCKET, WORD, s3_xcode_cache_bucket) },
@@ -90,6 +94,19 @@ const struct setting setting_table[] = {
 };
 
 const size_t setting_count = COUNT(setting_table);
+
+bool
+settings_list_has(const char *list, const char *item, size_t length)
+{
+	while (list != NULL && *list != '\0') {
+		size_t size = strcspn(list, ",");
+
+		if (size == length && strncmp(list, item, length) == 0)
+			return true;
+		list += size + (list[size] == ',');
+	}
+	return false;
+}
 
 bool
 setting_is_foreign(const char *name)

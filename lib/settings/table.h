@@ -10,6 +10,8 @@ enum setting_type {
 	SETTING_PEM,    /* the text or a path; may be read from NAME_FILE */
 	SETTING_WORD,
 	SETTING_PREFIX, /* words joined by slashes */
+	SETTING_PROJECT,
+	SETTING_SCOPES, /* a list of accounts and projects */
 	SETTING_HOST,
 	SETTING_URL,
 	SETTING_URL_PATH,

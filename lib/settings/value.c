@@ -11,6 +11,7 @@
 
 #define WORD "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_."
 #define HOST WORD ":[]"
+#define SEPARATORS ", \t\n"
 
 /* With Larder's longest key, of 982 bytes, this stays within S3's limit of 1,024. */
 #define PREFIX_MAX 40
@@ -140,6 +141,41 @@ assign_pem(const struct setting *setting, char *text, struct buf *allowed)
 }
 
 static bool
+is_word(const char *text, size_t length)
+{
+	return length > 0 && length <= 100 && strspn(text, WORD) >= length && text[0] != '.';
+}
+
+static bool
+is_project(const char *text, size_t length)
+{
+	size_t first = strcspn(text, "/");
+
+	return first < length && is_word(text, first) &&
+	    is_word(text + first + 1, length - first - 1);
+}
+
+static bool
+is_scope(const char *text, size_t length)
+{
+	return is_word(text, length) || is_project(text, length);
+}
+
+/* Takes commas or blanks between the items, and leaves commas. */
+static bool
+assign_list(const struct setting *setting, char *text, bool (*is_item)(const char *, size_t))
+{
+	for (size_t at = 0, length; text[at += strspn(text + at, SEPARATORS)] != '\0'; at += length)
+		if (!is_item(text + at, length = strcspn(text + at, SEPARATORS)))
+			return false;
+	for (char *at = text; (at = strpbrk(at, SEPARATORS)) != NULL;)
+		*at++ = ',';
+	text_lower(text);
+	*(const char **)setting->field = text;
+	return true;
+}
+
+static bool
 assign_text(const struct setting *setting, const char *text, bool is_valid)
 {
 	*(const char **)setting->field = text;
@@ -161,8 +197,13 @@ setting_assign(const struct setting *setting, char *text, struct buf *allowed)
 		return assign_pem(setting, text, allowed);
 	case SETTING_WORD:
 		buf_puts(allowed, "up to 100 letters, digits, '-', '_' and '.', with no '.' first");
-		return assign_text(setting, text,
-		    text[strspn(text, WORD)] == '\0' && text[0] != '.' && strlen(text) <= 100);
+		return assign_text(setting, text, is_word(text, strlen(text)));
+	case SETTING_PROJECT:
+		buf_puts(allowed, "ACCOUNT/PROJECT, such as acme/app");
+		return assign_text(setting, text, is_project(text, strlen(text)));
+	case SETTING_SCOPES:
+		buf_puts(allowed, "a list of accounts and projects, such as acme, other/app");
+		return assign_list(setting, text, is_scope);
 	case SETTING_PREFIX:
 		buf_puts(allowed,
 		    "a path such as ci/larder, of up to 40 letters, digits, '-', '_', '=' and '.', "

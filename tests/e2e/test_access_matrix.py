@@ -8,6 +8,7 @@ from harness.stack import Stack
 from harness.tuist import TuistServer
 
 APP, VICTIM = "acme/app", "acme/victim"
+PUBLIC = "acme/open", "commons/any"
 
 # These clients give up on the cache after an error, so a reader's upload is taken and dropped.
 DISCARDING = (f"PUT {TOOL}/gradle/:id", f"PUT {TOOL}/metro/:id", f"PUT {TOOL}/files/*")
@@ -20,7 +21,7 @@ def stack(tmp_path_factory):
     """With its credentials, each by name: `unknown`, `neighbours`, `readers` and `writers`."""
     tuist = TuistServer()
     stack = Stack(tmp_path_factory.mktemp("matrix"), worker=False, SERVER_URL=tuist.url,
-                  **jwts.SETTINGS).start()
+                  PUBLIC_READ="Acme/Open, acme/ap commons,acm", **jwts.SETTINGS).start()
     tuist.projects = {"member": [APP], "neighbour": [VICTIM, "acme/app2", "other/app"]}
     revoked = stack.add_token()
     assert stack.client(APP, revoked).put_cas("id", b"x").status == 204
@@ -100,6 +101,22 @@ def test_only_the_right_credentials_pass(stack, name):
                "read": {**stack.readers, **stack.writers}}[route.access]
     for what, token in welcome.items():
         assert route.send(stack, token, prepare(stack, route, APP)).status == route.success, what
+
+
+@pytest.mark.parametrize("name", [
+    name for name, route in ROUTES.items() if route.access in ("read", "write")])
+def test_anyone_may_read_a_public_project_and_only_its_tokens_write(stack, name):
+    route = ROUTES[name]
+    outsiders = [(None, 401), ("unknown", 401), (stack.unknown["revoked"], 401),
+                 (stack.writers["the project's"], 202 if name in DISCARDING else 403)]
+    for project in PUBLIC:
+        values = prepare(stack, route, project)
+        before = contents(stack)
+        for token, status in outsiders:
+            reply = route.send(stack, token, values)
+            assert reply.status == (route.success if route.access == "read" else status), token
+        assert contents(stack) == before
+        assert route.send(stack, stack.token, values).status == route.success
 
 
 def hostile(good, theirs):

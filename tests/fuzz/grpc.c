@@ -21,11 +21,11 @@ check_resource(const char *name)
 	struct sha256_hex hash = sha256_hex(resource.blob.sum);
 	assert(resource.blob.size >= 0 && strstr(name, hash.text) != NULL);
 	assert(text_after(name, resource.instance) != NULL);
-	if (!instance_parse(&project, resource.instance, NULL))
+	if (!instance_parse(&project, resource.instance, NULL, &(struct project){ "" }))
 		return;
 
 	assert(key_for_id(&key, &project, "blobs", hash.text));
-	assert(strcasecmp(key_project(&key).name, resource.instance) == 0);
+	assert(strcasestr(resource.instance, key_project(&key).name) != NULL);
 	buf_printf(&plain, "acme/app/%s%s/%s/%" PRId64, resource.is_upload ? "uploads/u/" : "",
 	    resource.is_zstd ? "compressed-blobs/zstd" : "blobs", hash.text, resource.blob.size);
 	assert(resource_parse(&again, plain.data) && text_equal(again.instance, "acme/app"));

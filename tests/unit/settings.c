@@ -51,6 +51,19 @@ test_an_empty_file_gives_the_defaults(void **state)
 }
 
 static void
+test_projects_and_lists_of_them(void **state)
+{
+	assert_string_equal(load("PUBLIC_READ=Acme, other/app\nDEFAULT_PROJECT=acme/app"), "");
+	assert_true(settings_list_has(settings.public_read, "acme", 4));
+	assert_true(settings_list_has(settings.public_read, "other/app", 9));
+	assert_false(settings_list_has(settings.public_read, "other", 5));
+	assert_contains(load("PUBLIC_READ=acme/*"), "a list of accounts and projects");
+	assert_contains(load("PUBLIC_READ=acme/"), "a list of accounts and projects");
+	assert_contains(load("DEFAULT_PROJECT=app"), "ACCOUNT/PROJECT");
+	assert_contains(load("DEFAULT_PROJECT=a/b/c"), "ACCOUNT/PROJECT");
+}
+
+static void
 test_sizes_and_durations_have_units(void **state)
 {
 	assert_loads("MAX_ARTIFACT_SIZE=1000", max_artifact_size, 1000);
@@ -278,6 +291,7 @@ main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_an_empty_file_gives_the_defaults),
+		cmocka_unit_test(test_projects_and_lists_of_them),
 		cmocka_unit_test(test_sizes_and_durations_have_units),
 		cmocka_unit_test(test_flags_choices_percentages_and_urls),
 		cmocka_unit_test(test_the_environment_wins_and_then_the_last_line),

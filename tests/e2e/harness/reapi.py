@@ -21,6 +21,7 @@ SERVICES = {
     API + "ContentAddressableStorage": [
         "FindMissingBlobs", "BatchReadBlobs", "BatchUpdateBlobs", "GetTree"],
     "/google.bytestream.ByteStream": ["Read", "Write", "QueryWriteStatus"],
+    "/grpc.health.v1.Health": ["Check"],
 }
 PATHS = {call: f"{service}/{call}" for service, calls in SERVICES.items() for call in calls}
 
@@ -127,7 +128,8 @@ class Reapi:
     def name(self, of, zstd=False, upload=False):
         middle = f"uploads/{uuid.uuid4()}/" if upload else ""
         kind = "compressed-blobs/zstd" if zstd else "blobs"
-        return f"{self.instance}/{middle}{kind}/{of.hash}/{of.size_bytes}"
+        start = self.instance and f"{self.instance}/"
+        return f"{start}{middle}{kind}/{of.hash}/{of.size_bytes}"
 
     def write_messages(self, messages):
         stream = (pb.WriteRequest(**fields).SerializeToString() for fields in messages)

@@ -74,7 +74,7 @@ def stored(pattern, write, success, delete=False, free=()):
         http("DELETE", pattern, "write", 204, free=free, after=after)
 
 
-def call(name, access, make, after=None):
+def call(name, access, make, after=None, fields=("account", "project", "id")):
     """`make(api, digest, body)` makes the call."""
     def send(stack, token, values):
         api = Reapi(stack.grpc_port, token, f"{values['account']}/{values['project']}")
@@ -86,7 +86,7 @@ def call(name, access, make, after=None):
                 return Reply(STATUSES.get(error.code(), 500), {}, error.details().encode())
 
     ROUTES[f"POST {PATHS[name]}"] = Route(
-        access, 200, send, ["account", "project", "id"], ("id",),
+        access, 200, send, fields, ("id",),
         [f"POST {PATHS[after]}"] if after else [])
 
 
@@ -143,6 +143,7 @@ http("POST", f"{TOOL}/turbo/v8/artifacts/events", "read", 200, body=lambda value
 http("POST", f"{TOOL}/turbo/v8/artifacts", "read", 200, inner=["id"], free=("id",),
      body=lambda values: json.dumps({"hashes": [values["id"]]}))
 
+call("Check", "open", lambda api, digest, body: api.call("Check"), fields=())
 http("GET HEAD", "/up", "open", 200)
 http("GET HEAD", "/metrics", "open", 200)  # on loopback; test_metrics.py has the other case
 http("GET HEAD", "/status", "admin", 200)
