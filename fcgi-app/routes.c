@@ -9,6 +9,7 @@
 #define TOOL "/cache/:account/:project"
 #define REAPI "/build.bazel.remote.execution.v2."
 #define CAS REAPI "ContentAddressableStorage"
+#define ASSET "/build.bazel.remote.asset.v1."
 #define BYTESTREAM "/google.bytestream.ByteStream"
 
 #ifdef WITH_REAPI
@@ -84,6 +85,10 @@ const struct route routes[] = {
 	{ GET | HEAD, "/status",  ACCESS_ADMIN,   &operator_protocol, operator_status },
 
 #ifdef WITH_REAPI
+	{ CALL(ASSET "Fetch/FetchBlob",      READ,  asset_fetch_blob) },
+	{ CALL(ASSET "Fetch/FetchDirectory", READ,  asset_fetch_directory) },
+	{ CALL(ASSET "Push/PushBlob",        WRITE, asset_push_blob) },
+	{ CALL(ASSET "Push/PushDirectory",   WRITE, asset_push_directory) },
 	{ POST, "/grpc.health.v1.Health/Check", ACCESS_OPEN, &health_protocol, health_check },
 #endif
 	{ 0 },

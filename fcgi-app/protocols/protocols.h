@@ -32,7 +32,7 @@ extern struct protocol gradle_tool_protocol, bazel_protocol, ccache_protocol, fi
 
 handler bazel_get_blob, bazel_put_blob, bazel_get_action, bazel_put_action, bazel_delete_action;
 
-/* Finds and appends an action result of at most ACTION_RESULT_MAX bytes. */
+/* Finds and appends an action result or an asset of at most ACTION_RESULT_MAX bytes. */
 enum result bazel_load_action(struct spool *to, const struct key *key, enum tier *tier);
 
 handler plain_get, plain_put, plain_delete;

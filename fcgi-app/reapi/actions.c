@@ -1,110 +1,28 @@
 /* The ActionCache service. A result is an artifact that may be overwritten, stored as it came. */
-#include <stdlib.h>
 #include <string.h>
 
-#include "reapi/directory.h"
+#include "reapi/intake.h"
+#include "reapi/needs.h"
 #include "reapi/reapi.h"
-#include "store/objects/presence.h"
 
 /* Fields that reapi.proto has in comments. */
 #define RESULT_FILES 2
 #define RESULT_DIRECTORIES 3
 #define FILE_CONTENTS 5
-#define TREE_ROOT 1
-#define TREE_CHILDREN 2
 #define GET_INLINE_PATHS 5
 #define UPDATE_RESULT 3
 
-#define PROBES_AT_ONCE 128
 #define INLINE_PATHS_MAX 512
-
-/* Trees come from S3 one by one. Those that did are hydrated, so the next try gets further. */
-#define CHECK_TIME (20 * SECONDS)
 
 /* Small outputs go along with a result, if asked for, up to this much in all. */
 #define INLINE_MAX MiB
-
-/* The blobs that a result names, gathered so that S3 is asked about many at once. */
-struct check {
-	const struct project *project;
-	struct probe *probes;
-	int64_t deadline;
-	size_t count, room;
-	bool is_looking; /* false once a blob is missing, or if digests are only validated */
-};
-
-static enum result
-settle(struct check *check)
-{
-	size_t count = check->count;
-
-	check->count = 0;
-	presence_check(check->probes, count, PRESENCE_CONFIRM);
-	for (size_t i = 0; i < count; i++)
-		if (!probe_found(&check->probes[i]))
-			return R_MISSING;
-	return R_DONE;
-}
-
-static enum result
-need_blob(struct check *check, const struct blob *blob)
-{
-	if (blob_is_empty(blob))
-		return R_DONE;
-	if (check->count == check->room) {
-		check->room = check->room > 0 ? 2 * check->room : 4;
-		check->probes = xrealloc(check->probes, check->room * sizeof(struct probe));
-	}
-	blob_key(&check->probes[check->count].key, check->project, blob);
-	check->probes[check->count++].size = blob->size;
-	return check->count == PROBES_AT_ONCE ? settle(check) : R_DONE;
-}
-
-static enum result
-need_files(void *arg, const struct span *directory)
-{
-	struct check *check = arg;
-	enum result result = R_DONE;
-	struct span node;
-	struct blob blob;
-
-	if (directory == NULL || clock_steady() >= check->deadline)
-		return R_MISSING;
-
-	struct span rest = *directory;
-	while (result == R_DONE && field_find(&rest, DIRECTORY_FILES, &node))
-		result = directory_node_blob(&blob, node) ? need_blob(check, &blob) : R_MISSING;
-	return rest.size == 0 ? result : R_MISSING;
-}
-
-static enum result
-need_tree(struct check *check, const struct blob *blob)
-{
-	struct spool packed = { 0 };
-	enum result result = directory_load(&packed, check->project, blob);
-	struct span rest = span_of(&packed);
-	struct field field;
-
-	while (result == R_DONE && field_next(&rest, &field))
-		if (field.number == TREE_ROOT || field.number == TREE_CHILDREN)
-			result = field.has_value ? need_files(check, &field.value) : R_MISSING;
-	spool_free(&packed);
-	return rest.size == 0 ? result : R_MISSING;
-}
-
-static enum result
-need_root(struct check *check, const struct blob *blob)
-{
-	return directory_walk(check->project, blob, need_files, check);
-}
 
 /*
  * Validates a digest, and has `need` look its blob up, unless a blob has been missing already.
  * Some clients send a digest with nothing in it for one that is absent.
  */
 static bool
-check_digest(struct check *check, const Pb__Digest *digest,
-    enum result (*need)(struct check *, const struct blob *))
+check_digest(struct needs *needs, const Pb__Digest *digest, need_fn *need)
 {
 	struct blob blob;
 
@@ -112,27 +30,27 @@ check_digest(struct check *check, const Pb__Digest *digest,
 		return true;
 	if (!blob_from_digest(&blob, digest))
 		return false;
-	check->is_looking = check->is_looking && need(check, &blob) == R_DONE;
+	need(needs, &blob);
 	return true;
 }
 
 static bool
-check_file(struct check *check, struct span packed)
+check_file(struct needs *needs, struct span packed)
 {
 	Pb__OutputFile *file = message_unpack(&pb__output_file__descriptor, packed);
 	bool is_valid = file != NULL && file->digest != NULL && file->digest->hash[0] != '\0' &&
-	    check_digest(check, file->digest, need_blob);
+	    check_digest(needs, file->digest, need_blob);
 
 	message_free(file);
 	return is_valid;
 }
 
 static bool
-check_directory(struct check *check, struct span packed)
+check_directory(struct needs *needs, struct span packed)
 {
 	Pb__OutputDirectory *output = message_unpack(&pb__output_directory__descriptor, packed);
-	bool is_valid = output != NULL && check_digest(check, output->tree_digest, need_tree) &&
-	    check_digest(check, output->root_directory_digest, need_root);
+	bool is_valid = output != NULL && check_digest(needs, output->tree_digest, need_tree) &&
+	    check_digest(needs, output->root_directory_digest, need_directory);
 
 	message_free(output);
 	return is_valid;
@@ -140,19 +58,19 @@ check_directory(struct check *check, struct span packed)
 
 /* Is it an ActionResult whose digests are all valid? */
 static bool
-check_result(struct check *check, struct span packed)
+check_result(struct needs *needs, struct span packed)
 {
 	Pb__ActionResult *action = message_unpack(&pb__action_result__descriptor, packed);
-	bool is_valid = action != NULL && check_digest(check, action->stdout_digest, need_blob) &&
-	    check_digest(check, action->stderr_digest, need_blob);
+	bool is_valid = action != NULL && check_digest(needs, action->stdout_digest, need_blob) &&
+	    check_digest(needs, action->stderr_digest, need_blob);
 	struct field field;
 
 	message_free(action);
 	while (is_valid && field_next(&packed, &field)) {
 		if (field.number == RESULT_FILES)
-			is_valid = field.has_value && check_file(check, field.value);
+			is_valid = field.has_value && check_file(needs, field.value);
 		else if (field.number == RESULT_DIRECTORIES)
-			is_valid = field.has_value && check_directory(check, field.value);
+			is_valid = field.has_value && check_directory(needs, field.value);
 	}
 	return is_valid && packed.size == 0;
 }
@@ -160,14 +78,13 @@ check_result(struct check *check, struct span packed)
 enum result
 reapi_check_outputs(const struct project *project, struct spool *action_result)
 {
-	struct check check = { project, .deadline = clock_steady() + CHECK_TIME,
-		.is_looking = true };
-	enum result result = !check_result(&check, span_of(action_result)) ? R_MISMATCH
-	    : check.is_looking                                             ? settle(&check)
-	                                                                   : R_MISSING;
+	struct needs needs = needs_begin(project);
+	bool is_valid = check_result(&needs, span_of(action_result));
 
-	free(check.probes);
-	return action_result->result != R_DONE ? action_result->result : result;
+	needs.is_met &= is_valid;
+
+	enum result result = needs_end(&needs) ? R_DONE : is_valid ? R_MISSING : R_MISMATCH;
+	return action_result->result ?: result;
 }
 
 static bool
@@ -286,16 +203,11 @@ get_result(struct call *call)
 static enum result
 store_result(const struct key *key, struct span action)
 {
-	struct writer writer;
-
 	if (action.size > ACTION_RESULT_MAX)
 		return R_TOO_LARGE;
-	if (!check_result(&(struct check){ .is_looking = false }, action))
+	if (!check_result(&(struct needs){ .is_met = false }, action))
 		return action.spool->result != R_DONE ? action.spool->result : R_MISMATCH;
-	writer_begin(&writer, key, PUT_REPLACE, action.size);
-	if (!span_pour(action, writer_append, &writer) && writer.result == R_DONE)
-		writer.result = action.spool->result;
-	return writer_commit(&writer, NULL);
+	return intake_record(key, action);
 }
 
 static void

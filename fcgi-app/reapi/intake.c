@@ -79,3 +79,14 @@ intake_end(struct intake *intake)
 	writer_seal(intake->writer, &intake->blob.sum);
 	ZSTD_freeDCtx(intake->zstd);
 }
+
+enum result
+intake_record(const struct key *key, struct span packed)
+{
+	struct writer writer;
+
+	writer_begin(&writer, key, PUT_REPLACE, packed.size);
+	if (!span_pour(packed, writer_append, &writer) && writer.result == R_DONE)
+		writer.result = packed.spool->result;
+	return writer_commit(&writer, NULL);
+}

@@ -23,4 +23,7 @@ enum result intake_add(struct intake *intake, struct span data);
 /* Seals the writer, whose `result` then says how it all went, and frees the rest. */
 void intake_end(struct intake *intake);
 
+/* Stores an action result or an asset, in place of any other. */
+enum result intake_record(const struct key *key, struct span packed);
+
 #endif

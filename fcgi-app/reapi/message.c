@@ -1,8 +1,12 @@
 #include "reapi/message.h"
 
+#include <string.h>
+
 #include "base/buf.h"
+#include "base/clock.h"
 
 #define VARINT_MAX 10
+#define SECONDS_MAX INT64_C(253402300799) /* the end of the year 9999 */
 #define SMALL_FIELDS_MAX (16 * KiB)
 
 /* A message of this size is unpacked as it is, since the fields that it copies in vain are few. */
@@ -23,6 +27,24 @@ bool
 span_pour(struct span span, sink_fn *sink, void *arg)
 {
 	return spool_pour(span.spool, span.offset, span.size, sink, arg);
+}
+
+static bool
+copy_on(void *at, const void *data, size_t size)
+{
+	*(char **)at = mempcpy(*(char **)at, data, size);
+	return true;
+}
+
+bool
+span_text(char *to, size_t room, struct span span)
+{
+	char *end = to;
+
+	if (span.size >= (int64_t)room || !span_pour(span, copy_on, &end))
+		return false;
+	*end = '\0';
+	return to + strlen(to) == end;
 }
 
 static bool
@@ -176,6 +198,14 @@ void
 message_free(void *message)
 {
 	protobuf_c_message_free_unpacked(message, NULL);
+}
+
+int64_t
+message_time(const Pb__Time *time)
+{
+	if (time == NULL || time->seconds < 0 || time->nanos < 0)
+		return 0;
+	return min64(time->seconds, SECONDS_MAX) * SECONDS + time->nanos / 1000000;
 }
 
 static void

@@ -45,6 +45,9 @@ bool field_find(struct span *rest, uint32_t number, struct span *value);
 /* The value of a field that is not repeated; empty if it is absent. False if that is malformed. */
 bool field_last(struct span message, uint32_t number, struct span *value);
 
+/* Copies a string. False if it does not fit, or holds a NUL. */
+bool span_text(char *to, size_t room, struct span span);
+
 /* -1 if the message is malformed. */
 int64_t field_count(struct span message, uint32_t number);
 
@@ -57,6 +60,9 @@ void field_begin(struct spool *to, uint32_t number, int64_t size);
 /* The small fields as a Pb__..., for message_free. NULL if they are malformed, or not small. */
 void *message_unpack(const ProtobufCMessageDescriptor *type, struct span packed);
 void message_free(void *message);
+
+/* A Timestamp or a Duration in milliseconds, brought within bounds; 0 for NULL. */
+int64_t message_time(const Pb__Time *time);
 
 /* Writes a message's fields as they are, or as the value of a field. */
 void message_pack(struct spool *to, const void *message);

@@ -1,4 +1,4 @@
-/* The cache part of the Remote Execution API, for the route table and for Bazel over HTTP. */
+/* The calls of gRPC, for the route table and for Bazel over HTTP. */
 #ifndef LARDER_REAPI_H
 #define LARDER_REAPI_H
 
@@ -10,6 +10,7 @@ handler reapi_get_capabilities;
 handler reapi_get_action_result, reapi_update_action_result;
 handler reapi_find_missing_blobs, reapi_batch_read_blobs, reapi_batch_update_blobs, reapi_get_tree;
 handler bytestream_read, bytestream_write, bytestream_query_write_status;
+handler asset_fetch_blob, asset_fetch_directory, asset_push_blob, asset_push_directory;
 handler health_check;
 
 /* For a request with no route: UNIMPLEMENTED if it is gRPC, which clients take as "feature off". */

@@ -21,7 +21,7 @@ struct settings {
 	const char *guardian_secret_key, *cache_token_public_key;
 	const char *oauth_client_id, *oauth_client_secret;
 	const char *tuist_cache_api_key, *public_host, *default_account, *default_project;
-	const char *public_read; /* a list */
+	const char *public_read, *asset_hosts; /* lists */
 
 	const char *s3_bucket, *s3_xcode_cache_bucket, *s3_endpoint, *s3_host, *s3_region;
 	const char *s3_prefix; /* with no slash at either end */

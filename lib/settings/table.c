@@ -40,6 +40,7 @@ const struct setting setting_table[] = {
 	{ SETTING(DEFAULT_ACCOUNT, WORD, default_account) },
 	{ SETTING(DEFAULT_PROJECT, PROJECT, default_project) },
 	{ SETTING(PUBLIC_READ, SCOPES, public_read) },
+	{ SETTING(ASSET_HOSTS, HOSTS, asset_hosts) },
 
 	{ SETTING(S3_BUCKET, WORD, s3_bucket) },
 	{ SETTING(S3_XCODE_CACHE_BUCKET, WORD, s3_xcode_cache_bucket) },

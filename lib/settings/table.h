@@ -13,6 +13,7 @@ enum setting_type {
 	SETTING_PROJECT,
 	SETTING_SCOPES, /* a list of accounts and projects */
 	SETTING_HOST,
+	SETTING_HOSTS, /* a list, in which "*." stands for any subdomain */
 	SETTING_URL,
 	SETTING_URL_PATH,
 	SETTING_FLAG,

@@ -161,6 +161,14 @@ is_scope(const char *text, size_t length)
 	return is_word(text, length) || is_project(text, length);
 }
 
+static bool
+is_host_pattern(const char *text, size_t length)
+{
+	const char *name = text_after(text, "*.") ?: text;
+
+	return name < text + length && name[0] != '.' && name + strspn(name, HOST) == text + length;
+}
+
 /* Takes commas or blanks between the items, and leaves commas. */
 static bool
 assign_list(const struct setting *setting, char *text, bool (*is_item)(const char *, size_t))
@@ -212,6 +220,10 @@ setting_assign(const struct setting *setting, char *text, struct buf *allowed)
 	case SETTING_HOST:
 		buf_puts(allowed, "a host name with an optional port, such as s3.example.com:9000");
 		return assign_text(setting, text, text[strspn(text, HOST)] == '\0');
+	case SETTING_HOSTS:
+		buf_puts(
+		    allowed, "a list of hosts, such as github.com, *.example.com, mirror:8080");
+		return assign_list(setting, text, is_host_pattern);
 	case SETTING_URL:
 		buf_puts(
 		    allowed, "a URL that starts with http:// or https:// and holds no password");

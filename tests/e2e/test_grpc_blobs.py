@@ -41,7 +41,7 @@ def test_capabilities(api):
 
 @pytest.mark.parametrize("path", [
     API + "ContentAddressableStorage/SplitBlob", API + "Execution/Execute",
-    "/build.bazel.remote.asset.v1.Fetch/FetchBlob",
+    "/grpc.health.v1.Health/Watch",
     "/google.devtools.build.v1.PublishBuildEvent/PublishLifecycleEvent"])
 def test_other_calls_are_unimplemented(api, path):
     assert code_of(lambda: list(api.raw(path, [b""]))) == Code.UNIMPLEMENTED

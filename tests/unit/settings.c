@@ -59,6 +59,9 @@ test_projects_and_lists_of_them(void **state)
 	assert_false(settings_list_has(settings.public_read, "other", 5));
 	assert_contains(load("PUBLIC_READ=acme/*"), "a list of accounts and projects");
 	assert_contains(load("PUBLIC_READ=acme/"), "a list of accounts and projects");
+	assert_string_equal(load("ASSET_HOSTS=a.example *.b.example:8080,[::1]"), "");
+	assert_contains(load("ASSET_HOSTS=*"), "a list of hosts");
+	assert_contains(load("ASSET_HOSTS=https://a.example"), "a list of hosts");
 	assert_contains(load("DEFAULT_PROJECT=app"), "ACCOUNT/PROJECT");
 	assert_contains(load("DEFAULT_PROJECT=a/b/c"), "ACCOUNT/PROJECT");
 }

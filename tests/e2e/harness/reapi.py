@@ -21,6 +21,8 @@ SERVICES = {
     API + "ContentAddressableStorage": [
         "FindMissingBlobs", "BatchReadBlobs", "BatchUpdateBlobs", "GetTree"],
     "/google.bytestream.ByteStream": ["Read", "Write", "QueryWriteStatus"],
+    "/build.bazel.remote.asset.v1.Fetch": ["FetchBlob", "FetchDirectory"],
+    "/build.bazel.remote.asset.v1.Push": ["PushBlob", "PushDirectory"],
     "/grpc.health.v1.Health": ["Check"],
 }
 PATHS = {call: f"{service}/{call}" for service, calls in SERVICES.items() for call in calls}

@@ -125,6 +125,11 @@ call("Write", "write", lambda api, digest, body: api.write(digest, body))
 call("Read", "read", lambda api, digest, body: api.read(digest), "Write")
 call("QueryWriteStatus", "read", lambda api, digest, body: api.call(
     "QueryWriteStatus", resource_name=api.name(digest, upload=True)), "Write")
+for kind in "Blob", "Directory":
+    call(f"Push{kind}", "write", lambda api, digest, body, kind=kind: api.call(
+        f"Push{kind}", uris=[digest.hash], digest=pb.Digest(hash=sha256(b""))))
+    call(f"Fetch{kind}", "read", lambda api, digest, body, kind=kind: api.call(
+        f"Fetch{kind}", uris=[digest.hash]), f"Push{kind}")
 
 stored(f"{TOOL}/gradle/:id", "PUT", 201)
 stored(f"{TOOL}/bazel/cas/:id", "PUT", 200)
