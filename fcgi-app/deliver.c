@@ -5,8 +5,10 @@
 
 #include "attributes.h"
 #include "base/text.h"
+#include "protocols/protocols.h"
 #include "range.h"
 #include "reply.h"
+#include "settings/settings.h"
 #include "store/objects/artifact.h"
 
 /* The internal locations of deploy/nginx/larder-locations.conf. */
@@ -113,6 +115,8 @@ point_at_s3(const struct delivery *delivery)
 		    (int)(port != NULL ? (size_t)(port - host) : link.host.size), host);
 		reply_header(req, "X-Larder-Host", host);
 		reply_header(req, "X-Larder-If-Match", artifact->remote.etag);
+		buf_printf(&req->head, "X-Larder-Stall-Timeout: %" PRId64 "\r\n",
+		    (settings.s3_stall_timeout + SECONDS - 1) / SECONDS);
 		if (delivery->range.kind == RANGE_PART)
 			buf_printf(&req->head, "X-Larder-Range: bytes=%" PRId64 "-%" PRId64 "\r\n",
 			    delivery->range.offset,
@@ -208,6 +212,31 @@ refuse_range(const struct delivery *delivery)
 	reply_message(delivery->req, 416, "The range lies outside the artifact");
 }
 
+static bool
+is_bazel_blob(const struct key *key)
+{
+	struct project project = key_project(key);
+
+	return text_after(key->path + strlen(project.name), "/" BAZEL_BLOBS "/") != NULL;
+}
+
+/*
+ * A miss is cheap, and the fault is in the log and the metrics. But a client that has been told of
+ * a blob, by an action result or by one of Xcode's entries, fails its build on a miss. Xcode also
+ * asks for blobs that nothing has named, so there only one that is known to be in S3 counts.
+ */
+static void
+reply_unserved(const struct delivery *delivery, enum result result)
+{
+	const struct artifact *artifact = &delivery->artifact;
+
+	if (result != R_BUSY ||
+	    !(is_bazel_blob(artifact->key) || (key_is_cas(artifact->key) && artifact->is_expected)))
+		reply_miss(delivery->req);
+	else
+		reply_fault(delivery->req, R_BUSY);
+}
+
 /* Returns whether bytes of the artifact went out. */
 static bool
 answer(struct delivery *delivery)
@@ -215,6 +244,7 @@ answer(struct delivery *delivery)
 	struct request *req = delivery->req;
 	const char *held = request_param(req, "HTTP_IF_NONE_MATCH"),
 	           *range = request_param(req, "HTTP_RANGE");
+	enum result result;
 
 	set_etag(delivery);
 	if (range != NULL) {
@@ -230,10 +260,10 @@ answer(struct delivery *delivery)
 		reply_empty(req, 304);
 	} else if (delivery->range.kind == RANGE_UNSATISFIABLE) {
 		refuse_range(delivery);
-	} else if (hand_over(delivery) || stream(delivery) == R_DONE) {
+	} else if (hand_over(delivery) || (result = stream(delivery)) == R_DONE) {
 		return req->method == GET;
 	} else if (!reply_has_begun(req)) {
-		reply_miss(req);
+		reply_unserved(delivery, result);
 	}
 	return false;
 }
@@ -247,8 +277,7 @@ deliver(struct request *req, const struct key *key, enum permanence permanence)
 	delivery.permanence = permanence;
 	enum result result = artifact_find(&delivery.artifact, key);
 	if (result != R_DONE) {
-		/* A miss is cheap, and breaks no build. The fault is in the log and the metrics. */
-		reply_miss(req);
+		reply_unserved(&delivery, result);
 		return -1;
 	}
 

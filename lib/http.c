@@ -1,6 +1,7 @@
 #include "http.h"
 
 #include <stdatomic.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include <curl/curl.h>
@@ -9,57 +10,29 @@
 #include "base/file.h"
 #include "base/text.h"
 #include "base/thread.h"
+#include "http_pool.h"
 #include "http_route.h"
-#include "log.h"
 
-#define IDLE_POOLS_MAX 32
-#define CALLS_AT_ONCE 32
+/* A run may always have a few calls going. For more, all runs of a process share an allowance. */
+#define CALLS_ASSURED 4
+#define CALLS_SHARED 192
+
 #define CONNECT_TIMEOUT (10 * SECONDS)
 #define REPLY_HEADERS_MAX (64 * KiB)
 
 _Static_assert(sizeof((struct http_call){ 0 }.error) >= CURL_ERROR_SIZE, "room for curl's error");
 
-/* A pool is a multi handle, which keeps connections open. One thread uses it at a time. */
-static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static CURLM *idle[IDLE_POOLS_MAX];
-static size_t idle_count;
+struct http_loop {
+	struct http_pool pool;
+	size_t running;
+	struct http_call *ended;
+};
+
+static _Atomic size_t shared_calls;
 static atomic_bool is_cancelled;
 
 /* Some server's authority was in the system's bundle and not in its folder. */
 static atomic_bool is_bundle_needed;
-
-static void
-start_curl(void)
-{
-	if (curl_global_init(CURL_GLOBAL_DEFAULT) != CURLE_OK)
-		log_fatal("cannot start libcurl");
-}
-
-static CURLM *
-pool_take(void)
-{
-	static pthread_once_t once = PTHREAD_ONCE_INIT;
-
-	pthread_once(&once, start_curl);
-	pthread_mutex_lock(&mutex);
-	CURLM *pool = idle_count > 0 ? idle[--idle_count] : NULL;
-	pthread_mutex_unlock(&mutex);
-	if (pool == NULL && (pool = curl_multi_init()) != NULL)
-		curl_multi_setopt(pool, CURLMOPT_MAXCONNECTS, (long)CALLS_AT_ONCE);
-	return pool;
-}
-
-static void
-pool_return(CURLM *pool)
-{
-	pthread_mutex_lock(&mutex);
-	bool is_kept = pool != NULL && idle_count < IDLE_POOLS_MAX;
-	if (is_kept)
-		idle[idle_count++] = pool;
-	pthread_mutex_unlock(&mutex);
-	if (!is_kept)
-		curl_multi_cleanup(pool);
-}
 
 void
 http_header(struct http_call *call, const char *format, ...)
@@ -75,16 +48,32 @@ http_header(struct http_call *call, const char *format, ...)
 	buf_free(&line);
 }
 
+static bool
+is_body_skipped(const struct http_call *call)
+{
+	int64_t length;
+	long status = 0;
+
+	curl_easy_getinfo(call->handle, CURLINFO_RESPONSE_CODE, &status);
+	return call->skips_long_body && status / 100 == 2 &&
+	    (!text_to_number(http_reply_header(call, "content-length"), &length) ||
+	        length > (int64_t)call->reply_limit);
+}
+
 /* Keeps the headers of the last reply as NUL-terminated strings: name, value, name, value. */
 static size_t
 take_header(char *line, size_t unit, size_t count, void *arg)
 {
-	struct buf *headers = &((struct http_call *)arg)->reply_headers;
+	struct http_call *call = arg;
+	struct buf *headers = &call->reply_headers;
 	size_t size = unit * count;
 	const char *colon = memchr(line, ':', size), *end = line + size;
 
 	if (size >= 5 && memcmp(line, "HTTP/", 5) == 0) {
 		buf_truncate(headers, 0);
+	} else if (size <= strlen("\r\n") && is_body_skipped(call)) {
+		call->has_skipped_body = true;
+		return 0;
 	} else if (colon != NULL && memchr(line, '\0', size) == NULL) {
 		const char *value = colon + 1;
 
@@ -114,6 +103,15 @@ http_reply_header(const struct http_call *call, const char *name)
 	return NULL;
 }
 
+int64_t
+http_modified_at(const struct http_call *call)
+{
+	const char *text = http_reply_header(call, "last-modified");
+	time_t time = text != NULL ? curl_getdate(text, NULL) : -1;
+
+	return time > 0 ? min64(time * SECONDS, clock_wall()) : clock_wall();
+}
+
 static size_t
 take_body(char *data, size_t unit, size_t count, void *arg)
 {
@@ -124,7 +122,8 @@ take_body(char *data, size_t unit, size_t count, void *arg)
 	curl_easy_getinfo(call->handle, CURLINFO_RESPONSE_CODE, &status);
 	if (call->sink != NULL && status / 100 == 2)
 		return call->sink(call->sink_arg, data, size) ? size : 0;
-	if (call->reply.size + size > (call->reply_limit > 0 ? call->reply_limit : MiB))
+	if (call->reply.size + size >
+	    (call->reply_limit > 0 && status / 100 == 2 ? call->reply_limit : MiB))
 		return 0;
 	buf_add(&call->reply, data, size);
 	return size;
@@ -153,6 +152,12 @@ rewind_body(void *arg, curl_off_t offset, int origin)
 	return origin == SEEK_SET ? CURL_SEEKFUNC_OK : CURL_SEEKFUNC_CANTSEEK;
 }
 
+static int
+check_cancelled(void *arg, curl_off_t to_get, curl_off_t got, curl_off_t to_send, curl_off_t sent)
+{
+	return is_cancelled;
+}
+
 static void
 set_method(CURL *curl, struct http_call *call)
 {
@@ -165,6 +170,8 @@ set_method(CURL *curl, struct http_call *call)
 		http_header(call, "Expect:");
 		curl_easy_setopt(curl, CURLOPT_UPLOAD, 1L);
 		curl_easy_setopt(curl, CURLOPT_INFILESIZE_LARGE, (curl_off_t)call->body.size);
+		if (call->body.size < MiB)
+			curl_easy_setopt(curl, CURLOPT_UPLOAD_BUFFERSIZE, (long)(16 * KiB));
 		curl_easy_setopt(curl, CURLOPT_READFUNCTION, give_body);
 		curl_easy_setopt(curl, CURLOPT_READDATA, call);
 		curl_easy_setopt(curl, CURLOPT_SEEKFUNCTION, rewind_body);
@@ -173,8 +180,12 @@ set_method(CURL *curl, struct http_call *call)
 }
 
 static bool
-start_call(CURLM *pool, struct http_call *call, int64_t waited)
+start_call(CURLM *pool, struct http_call *call)
 {
+	int64_t waited = clock_steady() - call->began;
+
+	if (call->method == NULL)
+		return false;
 	if (call->timeout > 0 && waited >= call->timeout) {
 		call->timed_out = true;
 		text_copy(call->error, sizeof(call->error), "timed out before it could start");
@@ -189,6 +200,8 @@ start_call(CURLM *pool, struct http_call *call, int64_t waited)
 	curl_easy_setopt(curl, CURLOPT_HTTPHEADER, call->headers);
 	curl_easy_setopt(curl, CURLOPT_USERAGENT, "larder/" PACKAGE_VERSION);
 	curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L);
+	curl_easy_setopt(curl, CURLOPT_NOPROGRESS, 0L);
+	curl_easy_setopt(curl, CURLOPT_XFERINFOFUNCTION, check_cancelled);
 	curl_easy_setopt(curl, CURLOPT_PRIVATE, call);
 	curl_easy_setopt(curl, CURLOPT_ERRORBUFFER, call->error);
 	curl_easy_setopt(curl, CURLOPT_HEADERFUNCTION, take_header);
@@ -210,7 +223,12 @@ start_call(CURLM *pool, struct http_call *call, int64_t waited)
 	call->reads_bundle |= is_bundle_needed;
 	route_set_proxy(curl, call);
 	route_set_authorities(curl, call);
-	return curl_multi_add_handle(pool, curl) == CURLM_OK;
+	if (curl_multi_add_handle(pool, curl) == CURLM_OK)
+		return true;
+	text_copy(call->error, sizeof(call->error), "the call was not made");
+	curl_easy_cleanup(curl);
+	call->handle = NULL;
+	return false;
 }
 
 static void
@@ -225,6 +243,8 @@ end_call(CURLM *pool, struct http_call *call, CURLcode code)
 	if (address != NULL && route_was_direct(call, port))
 		text_format(call->peer, sizeof(call->peer),
 		    strchr(address, ':') != NULL ? "[%s]:%ld" : "%s:%ld", address, port);
+	if (call->has_skipped_body)
+		code = CURLE_OK;
 	call->status = code == CURLE_OK ? (int)status : 0;
 	call->timed_out = code == CURLE_OPERATION_TIMEDOUT;
 	call->is_untrusted = code == CURLE_PEER_FAILED_VERIFICATION;
@@ -239,63 +259,120 @@ end_call(CURLM *pool, struct http_call *call, CURLcode code)
 
 /* Starts a call again if the system's bundle may hold the authority that its folder lacks. */
 static bool
-restart_with_bundle(CURLM *pool, struct http_call *call, int64_t waited)
+restart_with_bundle(CURLM *pool, struct http_call *call)
 {
 	if (!call->is_untrusted || call->reads_bundle || call->ca_pem != NULL ||
 	    call->ca_file != NULL)
 		return false;
 	call->reads_bundle = true;
 	call->error[0] = '\0';
-	return start_call(pool, call, waited);
+	return start_call(pool, call);
 }
 
-/* Ends the calls that are over, and returns how many there were. */
-static size_t
-collect(CURLM *pool, int64_t began)
+static void
+hand_back(struct http_loop *loop, struct http_call *call)
 {
-	size_t ended = 0;
-	int queued;
+	call->next_ended = loop->ended;
+	loop->ended = call;
+}
 
-	for (CURLMsg *message; (message = curl_multi_info_read(pool, &queued)) != NULL;) {
+static void
+add_call(struct http_loop *loop, struct http_call *call, int64_t began)
+{
+	call->began = began;
+	if (start_call(loop->pool.multi, call))
+		pool_widen(&loop->pool, ++loop->running);
+	else
+		hand_back(loop, call);
+}
+
+/* Moves the calls on, and ends those that are over. */
+static void
+advance(struct http_loop *loop)
+{
+	CURLM *multi = loop->pool.multi;
+	int unused;
+
+	curl_multi_perform(multi, &unused);
+	for (CURLMsg *message; (message = curl_multi_info_read(multi, &unused)) != NULL;) {
 		char *private;
 
 		curl_easy_getinfo(message->easy_handle, CURLINFO_PRIVATE, &private);
 		struct http_call *call = (struct http_call *)private;
-		end_call(pool, call, message->data.result);
-		ended += !restart_with_bundle(pool, call, clock_steady() - began);
+		end_call(multi, call, message->data.result);
+		if (!restart_with_bundle(multi, call)) {
+			loop->running--;
+			hand_back(loop, call);
+		}
 	}
-	return ended;
+}
+
+struct http_loop *
+http_loop_open(size_t width)
+{
+	struct http_loop *loop = xcalloc(1, sizeof(*loop));
+
+	thread_will_wait();
+	loop->pool = pool_take(width);
+	return loop;
+}
+
+void
+http_loop_add(struct http_loop *loop, struct http_call *call)
+{
+	add_call(loop, call, clock_steady());
+}
+
+struct http_call *
+http_loop_wait(struct http_loop *loop, int64_t ms)
+{
+	if (loop->ended == NULL) {
+		curl_multi_poll(loop->pool.multi, NULL, 0, (int)ms, NULL);
+		advance(loop);
+	}
+
+	struct http_call *call = loop->ended;
+	if (call != NULL)
+		loop->ended = call->next_ended;
+	return call;
+}
+
+void
+http_loop_wake(struct http_loop *loop)
+{
+	curl_multi_wakeup(loop->pool.multi);
+}
+
+void
+http_loop_close(struct http_loop *loop)
+{
+	pool_return(loop->pool);
+	free(loop);
 }
 
 void
 http_run(struct http_call *calls, size_t count)
 {
+	struct http_loop *loop = http_loop_open(count < CALLS_SHARED ? count : CALLS_SHARED);
 	int64_t began = clock_steady();
-	size_t next = 0, running = 0;
-	int unused;
+	size_t next = 0, borrowed = 0;
 
-	thread_will_wait();
-	CURLM *pool = pool_take();
-	while (pool != NULL && (next < count || running > 0) && !is_cancelled) {
-		for (; next < count && running < CALLS_AT_ONCE; next++)
-			if (calls[next].method != NULL)
-				running += start_call(pool, &calls[next], clock_steady() - began);
-		if (curl_multi_perform(pool, &unused) != CURLM_OK)
-			break;
-
-		size_t ended = collect(pool, began);
-		running -= ended;
-		if (ended == 0 && running > 0 &&
-		    curl_multi_poll(pool, NULL, 0, 200, NULL) != CURLM_OK)
-			break;
+	while (next < count || loop->running > 0) {
+		while (next < count) {
+			if (loop->running >= CALLS_ASSURED + borrowed) {
+				if (shared_calls >= CALLS_SHARED)
+					break;
+				shared_calls++;
+				borrowed++;
+			}
+			add_call(loop, &calls[next++], began);
+		}
+		loop->ended = NULL;
+		if (loop->running > 0)
+			http_loop_wait(loop, 200);
 	}
-	for (size_t i = 0; i < count; i++) {
-		if (calls[i].handle != NULL)
-			end_call(pool, &calls[i], CURLE_ABORTED_BY_CALLBACK);
-		else if (i >= next && calls[i].method != NULL)
-			text_copy(calls[i].error, sizeof(calls[i].error), "the call was not made");
-	}
-	pool_return(pool);
+	shared_calls -= borrowed;
+	http_loop_close(loop);
 }
 
 void

@@ -26,11 +26,12 @@ struct http_call {
 	int64_t timeout;       /* for the whole call; 0 for none */
 	int64_t stall_timeout; /* for a time with no progress; 0 for none */
 	size_t reply_limit;    /* 0 for 1 MiB */
+	bool skips_long_body;  /* a 2xx that may exceed `reply_limit` ends after its headers */
 	sink_fn *sink;         /* gets a 2xx body, in place of `reply` */
 	void *sink_arg;
 
 	int status; /* 0 if no whole reply arrived, and `error` says why */
-	bool timed_out;
+	bool timed_out, has_skipped_body;
 	bool is_untrusted; /* the server's certificate was refused */
 	char error[256];
 	char peer[64]; /* the server's address and port; empty if a proxy was used */
@@ -38,7 +39,8 @@ struct http_call {
 
 	/* Private to http.c. */
 	void *handle;
-	int64_t sent;
+	struct http_call *next_ended;
+	int64_t sent, began;
 	bool reads_bundle;
 };
 
@@ -47,6 +49,18 @@ void http_header(struct http_call *call, const char *format, ...) PRINTF(2, 3);
 
 /* Runs the calls side by side. Their time-outs all count from now. */
 void http_run(struct http_call *calls, size_t count);
+
+/* A reply's Last-Modified; now, if it has none or a later one. */
+int64_t http_modified_at(const struct http_call *call);
+
+/* For calls that come and go. One thread runs a loop, and closes it when all have ended. */
+struct http_loop *http_loop_open(size_t width);
+void http_loop_add(struct http_loop *loop, struct http_call *call);
+
+/* Returns a call that has ended. NULL after `ms` at most, or when any thread wakes the loop. */
+struct http_call *http_loop_wait(struct http_loop *loop, int64_t ms);
+void http_loop_wake(struct http_loop *loop);
+void http_loop_close(struct http_loop *loop);
 
 /* The value of a reply header, or NULL. A sink may ask too. */
 const char *http_reply_header(const struct http_call *call, const char *name);

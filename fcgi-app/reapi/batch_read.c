@@ -1,77 +1,23 @@
 /* BatchReadBlobs. */
-#include "base/thread.h"
+#include <stdlib.h>
+
 #include "reapi/batch.h"
-#include "settings/settings.h"
 
-/* Blobs that are read together. */
-#define READ_GROUP 64
+/* The blobs of a group that are not on disk are fetched into memory, side by side. */
+#define READ_GROUP 128
+#define GROUP_BYTES (3 * MiB)
+#define PROCESS_BYTES (8 * MiB)
+#define FETCH_COST (8 * KiB) /* besides the bytes */
 
-/* Threads that fetch the blobs of one batch from S3. */
-#define FETCHERS 16
-
-struct reading {
-	struct blob blob;
-	bool is_remote;    /* it is not on disk, so it is fetched into `data` first */
-	struct spool data; /* `result` and `tier` are of that fetch */
-	enum result result;
-	enum tier tier;
+struct group {
+	struct blob blobs[READ_GROUP];
+	bool is_fetched[READ_GROUP];
+	size_t count, fetched;
+	int64_t bytes;
+	bool is_s3_down; /* it has failed a whole try, and is not waited for again */
 };
 
-/* One group of a BatchReadBlobs. */
-struct batch_read {
-	const struct project *project;
-	struct reading *readings;
-	size_t count;
-	_Atomic size_t next;
-	metric last_progress;
-};
-
-/* Gives up on the rest once S3 has given nothing for as long as one look-up may take. */
-static void *
-fetch(void *arg)
-{
-	struct batch_read *batch = arg;
-
-	for (size_t i; (i = batch->next++) < batch->count;) {
-		struct reading *reading = &batch->readings[i];
-		int64_t began = clock_steady();
-
-		if (!reading->is_remote ||
-		    began - batch->last_progress >= settings.s3_lookup_timeout)
-			continue;
-		reading->result = blob_load(
-		    &reading->data, batch->project, &reading->blob, false, &reading->tier);
-		if (reading->result == R_DONE ||
-		    clock_steady() - began < settings.s3_lookup_timeout)
-			batch->last_progress = clock_steady();
-	}
-	return NULL;
-}
-
-static void
-fetch_remote(struct batch_read *batch)
-{
-	static metric in_process; /* more would use up the look-ups that may wait for S3 at once */
-	pthread_t fetchers[FETCHERS - 1];
-	size_t absent = 0, started = 0;
-
-	for (size_t i = 0; i < batch->count; i++) {
-		struct reading *reading = &batch->readings[i];
-
-		reading->is_remote = !blob_is_on_disk(batch->project, &reading->blob);
-		absent += reading->is_remote;
-	}
-	batch->next = 0;
-	while (started < COUNT(fetchers) && started + 1 < absent &&
-	    in_process < settings.fcgi_threads / 8 &&
-	    thread_start(&fetchers[started], fetch, batch)) {
-		started++;
-		in_process++;
-	}
-	fetch(batch);
-	for (; started > 0; in_process--)
-		pthread_join(fetchers[--started], NULL);
-}
+static metric bytes_in_process;
 
 /* Writes a BlobRead, but for the `size` bytes of its data, which must follow. */
 static void
@@ -92,26 +38,61 @@ begin_response(struct spool *reply, const struct blob *blob, enum result result,
 		field_begin(reply, BLOB_DATA, size);
 }
 
-static void
-answer_read(struct spool *reply, struct request *req, struct reading *reading)
+/* `result` is that of the fetch, if there was one. */
+static enum result
+answer_read(struct spool *reply, struct request *req, const struct blob *blob,
+    struct artifact *fetched, enum result result)
 {
 	int64_t start = reply->size;
+	enum tier tier = TIER_S3;
 
-	begin_response(reply, &reading->blob, R_DONE, reading->blob.size);
-	if (!reading->is_remote)
-		reading->result =
-		    blob_load(reply, &req->project, &reading->blob, false, &reading->tier);
-	else if (reading->result == R_DONE && !span_pour(span_of(&reading->data), spool_add, reply))
-		reading->result = R_FAILED;
-	spool_free(&reading->data);
-
-	if (reading->result == R_DONE) {
-		reply_count_hit(req, reading->tier);
-		return;
+	begin_response(reply, blob, R_DONE, blob->size);
+	if (result == R_DONE)
+		result = fetched != NULL ? blob_append(reply, fetched, blob)
+		                         : blob_load(reply, &req->project, blob, false, &tier);
+	if (result == R_DONE) {
+		reply_count_hit(req, tier);
+		return result;
 	}
 	spool_truncate(reply, start);
-	begin_response(reply, &reading->blob, reading->result, 0);
-	metric_add(&req->protocol->metrics->misses, 1);
+	begin_response(reply, blob, result, 0);
+	metric_add(&req->protocol->metrics->misses, result != R_BUSY);
+	return result;
+}
+
+static void
+answer_group(struct spool *reply, struct request *req, struct group *group)
+{
+	struct artifact *artifacts = xmalloc(group->fetched * sizeof(*artifacts));
+	struct key *keys = xmalloc(group->fetched * sizeof(*keys));
+	enum result results[READ_GROUP];
+	size_t busy = 0;
+
+	for (size_t i = 0, at = 0; i < group->count; i++) {
+		if (!group->is_fetched[i])
+			continue;
+		blob_key(&keys[at], &req->project, &group->blobs[i]);
+		artifacts[at] = (struct artifact){ &keys[at], .seal.size = group->blobs[i].size };
+		at++;
+	}
+	if (group->fetched > 0)
+		artifact_fetch_many(artifacts, results, group->fetched);
+	for (size_t i = 0, at = 0; i < group->count; i++) {
+		const struct blob *blob = &group->blobs[i];
+
+		if (group->is_fetched[i]) {
+			busy += answer_read(reply, req, blob, &artifacts[at], results[at]) == R_BUSY;
+			artifact_close(&artifacts[at++]);
+		} else if (group->is_s3_down && !blob_is_on_disk(&req->project, blob)) {
+			answer_read(reply, req, blob, NULL, R_BUSY);
+		} else {
+			group->is_s3_down |= answer_read(reply, req, blob, NULL, R_DONE) == R_BUSY;
+		}
+	}
+	group->is_s3_down |= busy > 0 && busy == group->fetched;
+	bytes_in_process -= group->bytes;
+	free(keys);
+	free(artifacts);
 }
 
 static bool
@@ -133,41 +114,44 @@ require_readable(struct call *call)
 	return total <= BATCH_MAX;
 }
 
+/* A blob that finds no room in memory ends its group, and is streamed when its turn comes. */
 static bool
-take_group(struct batch_read *batch, struct span *rest)
+take_group(struct group *group, const struct project *project, struct span *rest)
 {
 	struct span digest;
 	struct blob blob;
 
-	batch->count = 0;
-	while (batch->count < READ_GROUP && field_find(rest, REQUEST_ITEMS, &digest) &&
-	    blob_unpack(&blob, digest))
-		batch->readings[batch->count++] = (struct reading){ blob, .result = R_MISSING };
-	return batch->count > 0;
+	*group = (struct group){ .is_s3_down = group->is_s3_down };
+	while (group->count < READ_GROUP && group->bytes < GROUP_BYTES &&
+	    field_find(rest, REQUEST_ITEMS, &digest) && blob_unpack(&blob, digest)) {
+		int64_t cost = blob.size + FETCH_COST;
+
+		group->blobs[group->count++] = blob;
+		if (!s3_is_configured() || group->is_s3_down || blob.size == 0 ||
+		    blob_is_on_disk(project, &blob))
+			continue;
+		if (cost > GROUP_BYTES || bytes_in_process + cost > PROCESS_BYTES)
+			break;
+		group->is_fetched[group->count - 1] = true;
+		group->fetched++;
+		group->bytes += cost;
+		bytes_in_process += cost;
+	}
+	return group->count > 0;
 }
 
 static void
 batch_read(struct call *call)
 {
 	const Pb__BatchReadRequest *request = call->message;
-	struct reading readings[READ_GROUP];
-	struct batch_read batch = { &call->req->project, readings,
-		.last_progress = clock_steady() };
 	struct span rest = span_of(&call->packed);
 	struct spool reply = { 0 };
+	struct group group = { 0 };
 
 	if (batch_require(call, request->digest_function) < 0 || !require_readable(call))
 		return;
-	while (reply.result == R_DONE && take_group(&batch, &rest)) {
-		if (s3_is_configured())
-			fetch_remote(&batch);
-
-		/* Time spent on the disk is not time that S3 has wasted. */
-		int64_t began = clock_steady();
-		for (size_t i = 0; i < batch.count; i++)
-			answer_read(&reply, call->req, &readings[i]);
-		batch.last_progress += clock_steady() - began;
-	}
+	while (reply.result == R_DONE && take_group(&group, &call->req->project, &rest))
+		answer_group(&reply, call->req, &group);
 	grpc_reply_packed(call, span_of(&reply));
 	spool_free(&reply);
 }

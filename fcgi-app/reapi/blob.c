@@ -67,6 +67,13 @@ check_digest(struct artifact *artifact, const struct blob *blob)
 	return seal->size == blob->size && sha256_equal(seal->sum, blob->sum) ? R_DONE : R_MISSING;
 }
 
+/* A blob that is damaged or cannot be read is mended by the upload that follows a miss. */
+static enum result
+busy_or_missing(enum result fault)
+{
+	return fault == R_BUSY ? R_BUSY : R_MISSING;
+}
+
 enum result
 blob_find(struct artifact *artifact, struct key *key, const struct project *project,
     const struct blob *blob)
@@ -76,7 +83,18 @@ blob_find(struct artifact *artifact, struct key *key, const struct project *proj
 		*artifact = (struct artifact){ key, TIER_DISK, .fd = -1 };
 		return R_DONE;
 	}
-	return artifact_find(artifact, key) == R_DONE ? check_digest(artifact, blob) : R_MISSING;
+
+	enum result result = artifact_find_sized(artifact, key, blob->size);
+	return result == R_DONE ? check_digest(artifact, blob) : busy_or_missing(result);
+}
+
+enum result
+blob_append(struct spool *to, struct artifact *artifact, const struct blob *blob)
+{
+	enum result result =
+	    check_digest(artifact, blob) ?: artifact_read(artifact, 0, blob->size, spool_add, to);
+
+	return to->result ?: result == R_DONE ? R_DONE : busy_or_missing(result);
 }
 
 enum result
@@ -89,14 +107,12 @@ blob_load(struct spool *to, const struct project *project, const struct blob *bl
 
 	if (is_local && !blob_is_empty(blob)) {
 		blob_key(&key, project, blob);
-		if ((result = artifact_find_on_disk(&artifact, &key)) == R_DONE)
-			result = check_digest(&artifact, blob);
+		result = artifact_find_on_disk(&artifact, &key);
 	} else {
 		result = blob_find(&artifact, &key, project, blob);
 	}
-	if (result == R_DONE)
-		result = artifact_read(&artifact, 0, blob->size, spool_add, to);
+	result = result == R_DONE ? blob_append(to, &artifact, blob) : busy_or_missing(result);
 	*tier = artifact.tier;
 	artifact_close(&artifact);
-	return to->result != R_DONE ? to->result : result == R_DONE ? R_DONE : R_MISSING;
+	return result;
 }

@@ -26,7 +26,10 @@ bool blob_is_on_disk(const struct project *project, const struct blob *blob);
 enum result blob_find(struct artifact *artifact, struct key *key, const struct project *project,
     const struct blob *blob);
 
-/* Appends the bytes of a blob, or R_MISSING after some. With `is_local`, S3 is not asked. */
+/* Appends the bytes of an open blob. After some, it may give R_MISSING, or R_BUSY if S3 fails. */
+enum result blob_append(struct spool *to, struct artifact *artifact, const struct blob *blob);
+
+/* Finds a blob and appends it. With `is_local`, S3 is not asked. */
 enum result blob_load(struct spool *to, const struct project *project, const struct blob *blob,
     bool is_local, enum tier *tier);
 

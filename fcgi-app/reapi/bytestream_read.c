@@ -45,6 +45,16 @@ send_zstd(void *download, const void *data, size_t size)
 	return compress(download, data, size, ZSTD_e_continue);
 }
 
+/* After a miss a client gives up, and after UNAVAILABLE it asks for the rest. */
+static void
+reply_unserved(struct request *req, enum result result)
+{
+	if (result == R_BUSY)
+		reply_fault(req, result);
+	else if (!reply_has_begun(req))
+		reply_miss(req);
+}
+
 static void
 send_range(struct call *call, struct artifact *artifact, int64_t offset, int64_t size)
 {
@@ -55,12 +65,13 @@ send_range(struct call *call, struct artifact *artifact, int64_t offset, int64_t
 		ZSTD_CCtx_setParameter(download.zstd, ZSTD_c_compressionLevel, ZSTD_LEVEL);
 		ZSTD_CCtx_setPledgedSrcSize(download.zstd, (unsigned long long)size);
 	}
-	if (artifact_read(artifact, offset, size, download.zstd != NULL ? send_zstd : send_plain,
-	        &download) == R_DONE &&
-	    (download.zstd == NULL || compress(&download, "", 0, ZSTD_e_end)))
+
+	enum result result = artifact_read(
+	    artifact, offset, size, download.zstd != NULL ? send_zstd : send_plain, &download);
+	if (result == R_DONE && (download.zstd == NULL || compress(&download, "", 0, ZSTD_e_end)))
 		grpc_end(call);
-	else if (!reply_has_begun(call->req))
-		reply_miss(call->req);
+	else
+		reply_unserved(call->req, result);
 	ZSTD_freeCCtx(download.zstd);
 }
 
@@ -82,12 +93,14 @@ read_blob(struct call *call)
 		reply_error(call->req, 416, "The offset lies outside the blob");
 		return;
 	}
-	if (blob_find(&artifact, &key, &call->req->project, &resource->blob) == R_DONE) {
+
+	enum result result = blob_find(&artifact, &key, &call->req->project, &resource->blob);
+	if (result == R_DONE) {
 		reply_count_hit(call->req, artifact.tier);
 		send_range(call, &artifact, offset,
 		    min64(resource->blob.size - offset, limit > 0 ? limit : INT64_MAX));
 	} else {
-		reply_miss(call->req);
+		reply_unserved(call->req, result);
 	}
 	artifact_close(&artifact);
 }

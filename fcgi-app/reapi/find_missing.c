@@ -7,16 +7,20 @@
 
 #define MISSING_DIGESTS 2 /* in reapi.proto */
 
-/* Blobs that are looked up together. */
+/* Blobs that are looked up together. One call at a time gets the memory to keep a far S3 busy. */
 #define FIND_GROUP 128
+#define WIDE_GROUP 512
+
+/* S3 is asked for as long as it answers, but no longer than this: Bazel waits for a minute. */
+#define FIND_TIME (30 * SECONDS)
 
 /* Takes a group of digests off `rest`, and adds the missing to the reply. False for a bad one. */
 static bool
 find_group(struct spool *reply, const struct project *project, struct span *rest, size_t count,
-    enum presence_mode mode)
+    enum presence_mode *mode)
 {
 	struct probe *probes = xmalloc(count * sizeof(*probes));
-	struct span asked[FIND_GROUP];
+	struct span asked[WIDE_GROUP];
 	size_t probed = 0;
 	bool is_valid = true;
 
@@ -30,8 +34,8 @@ find_group(struct spool *reply, const struct project *project, struct span *rest
 			probes[probed++].size = blob.size;
 		}
 	}
-	if (is_valid)
-		presence_check(probes, probed, mode);
+	if (is_valid && !presence_check(probes, probed, *mode))
+		*mode = PRESENCE_LOCAL;
 	for (size_t i = 0; i < probed && is_valid; i++) {
 		if (!probe_found(&probes[i])) {
 			field_begin(reply, MISSING_DIGESTS, asked[i].size);
@@ -45,9 +49,11 @@ find_group(struct spool *reply, const struct project *project, struct span *rest
 static void
 find_missing(struct call *call)
 {
+	static atomic_flag is_wide_taken = ATOMIC_FLAG_INIT;
 	const Pb__FindMissingRequest *request = call->message;
 	int64_t count = batch_require(call, request->digest_function);
-	int64_t deadline = clock_steady() + settings.s3_lookup_timeout;
+	int64_t deadline = clock_steady() + max64(FIND_TIME, settings.s3_lookup_timeout);
+	enum presence_mode mode = PRESENCE_TRUST;
 	struct span rest = span_of(&call->packed);
 	struct spool reply = { 0 };
 	bool is_valid = true;
@@ -55,11 +61,19 @@ find_missing(struct call *call)
 	if (count < 0)
 		return;
 
-	/* Once S3 has had its time, what only it could know is missing, and will be uploaded. */
-	for (int64_t at = 0; at < count && is_valid; at += FIND_GROUP)
-		is_valid = find_group(&reply, &call->req->project, &rest,
-		    (size_t)min64(count - at, FIND_GROUP),
-		    clock_steady() < deadline ? PRESENCE_TRUST : PRESENCE_LOCAL);
+	bool is_wide = count > FIND_GROUP && settings.s3_bucket != NULL &&
+	    !atomic_flag_test_and_set(&is_wide_taken);
+	int64_t step = is_wide ? WIDE_GROUP : FIND_GROUP;
+
+	/* Once S3 has failed or had its time, what only it could know is missing, and is uploaded. */
+	for (int64_t at = 0; at < count && is_valid; at += step) {
+		if (clock_steady() >= deadline)
+			mode = PRESENCE_LOCAL;
+		is_valid = find_group(
+		    &reply, &call->req->project, &rest, (size_t)min64(count - at, step), &mode);
+	}
+	if (is_wide)
+		atomic_flag_clear(&is_wide_taken);
 	if (is_valid)
 		grpc_reply_packed(call, span_of(&reply));
 	else

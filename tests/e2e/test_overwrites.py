@@ -8,7 +8,7 @@ import pytest
 
 from harness import MIB, wait_for
 from harness.faults import KILL
-from harness.store import queued
+from harness.store import LARGE, queued
 
 
 def write(client, body):
@@ -41,10 +41,10 @@ def test_what_s3_has_is_hidden_at_once_and_replaced_later(s3_stack, bucket, new)
 def test_a_transfer_of_the_old_version_does_not_count(s3_stack, proxy, job, method, new):
     stack = s3_stack()
     client = stack.client()
-    write(client, b"old")
+    write(client, bytes(LARGE))
     if job == "hydrate":
         stack.evict_all()
-        assert read(client) == b"old"
+        assert read(client) == bytes(LARGE)
     proxy.seen.clear()
     proxy.rule = lambda exchange: exchange.method == method and proxy.hold()
     with ThreadPoolExecutor() as threads:

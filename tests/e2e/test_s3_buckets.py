@@ -178,3 +178,16 @@ def test_check_names_each_call_that_fails(stack, bucket, proxy):
     assert bucket.open_uploads() == []
     assert failures(refuse(lambda seen: seen.method == "DELETE" and "uploadId" in seen.target)) == [
         "multipart abort"]
+
+
+def test_another_prefix_is_another_bucket(s3_stack, bucket):
+    stack = s3_stack(S3_PREFIX="old")
+    client = stack.client()
+    id, body = put(client)
+    stack.once("upload")
+    stack.restart(S3_PREFIX="new")
+    stack.once("evict", DISK_HIGH_WATERMARK_PERCENT="0.000001", DISK_TARGET_PERCENT=0)
+    assert len(stack.files()) == 1, "it is not in the new place yet"
+    stack.evict_all()
+    assert stack.files() == [] and bucket.get(f"new/{cas_key(client, id)}") == body
+    assert client.get_cas(id).is_hit(body)

@@ -36,7 +36,7 @@ def test_an_evicted_artifact_is_served_from_s3_and_comes_back(s3_stack, proxy, s
     stack.cas_path(client.project, id).unlink()
 
     assert client.get_cas(id).is_hit(body)
-    assert is_presigned(proxy.seen[-1]), "nginx fetches it"
+    assert is_presigned(proxy.seen[-1]) == (size > LARGE), "nginx fetches a large one"
     assert stack.metric("hits_total", tier="s3") == 1
 
     stack.once("hydrate")
@@ -80,7 +80,7 @@ def test_misses_are_json_and_leave_no_rows(s3_stack, proxy):
     for _ in range(20):
         assert client.get_cas(new_id()).is_error(404)
     stack.once("hydrate")
-    assert proxy.count("HEAD") == len(proxy.seen) == 20
+    assert proxy.count("GET") == len(proxy.seen) == 20
     assert queued(stack) == stack.sql("SELECT * FROM cache_artifacts") == []
 
 
@@ -214,10 +214,10 @@ def test_with_s3_down_hits_and_uploads_go_on(s3_stack, proxy):
 
 @pytest.mark.parametrize("status", [403, 404, 503])
 def test_the_app_steps_in_when_s3_refuses_nginx(s3_stack, proxy, status):
-    client, id, body = evicted(s3_stack())
+    client, id, body = evicted(s3_stack(S3_LOOKUP_TIMEOUT="1s"))
     proxy.rule = lambda exchange: is_presigned(exchange) and exchange.refuse(status, "Refused")
     assert client.get_cas(id).is_hit(body)
     assert any(map(is_presigned, proxy.seen))
 
     proxy.rule = lambda exchange: exchange.method == "GET" and exchange.refuse(status, "Refused")
-    assert client.get_cas(id).is_error(404)
+    assert client.get_cas(id).is_error(503)

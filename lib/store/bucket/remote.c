@@ -1,12 +1,10 @@
 #include "store/bucket/remote.h"
 
 #include <inttypes.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"
 #include "log.h"
-#include "metrics.h"
 #include "node.h"
 #include "settings/settings.h"
 #include "store/index/transfers.h"
@@ -16,11 +14,8 @@
 #define META_WRITTEN "x-amz-meta-larder-written"
 #define META_ATTRIBUTES "x-amz-meta-larder-attributes"
 
-#define TIMEOUTS_TO_TRIP 8
-#define TRIP_TIME (2 * SECONDS)
-
-/* This process's look-ups. */
-static metric timeouts_in_a_row, tripped_until, waiting_threads;
+#define FIRST_DELAY 40
+#define DELAY_MAX 640
 
 const char *
 remote_bucket(const struct key *key)
@@ -38,23 +33,18 @@ remote_is_current(const struct index_entry *known)
 }
 
 static enum result
-read_head(const struct http_call *call, const struct key *key, struct seal *seal,
+read_headers(const struct http_call *call, const struct key *key, struct seal *seal,
     struct remote_object *object)
 {
 	const char *etag = http_reply_header(call, "etag");
 	const char *attributes = http_reply_header(call, META_ATTRIBUTES);
-
-	enum result result =
-	    s3_outcome(call, &(struct s3_request){ "HEAD", remote_bucket(key), key->path });
-	if (result != R_DONE)
-		return result;
 
 	*seal = (struct seal){ 0 };
 	seal->is_declared = sha256_parse(&seal->sum, http_reply_header(call, META_DECLARED));
 	seal->has_sum =
 	    seal->is_declared || sha256_parse(&seal->sum, http_reply_header(call, META_SUM));
 	text_to_number(http_reply_header(call, META_WRITTEN), &seal->written_ns);
-	object->stall_timeout = call->timeout;
+	object->stored_at = http_modified_at(call);
 	text_copy(object->peer, sizeof(object->peer), call->peer);
 	if (text_to_number(http_reply_header(call, "content-length"), &seal->size) &&
 	    etag != NULL && text_is_printable(etag) &&
@@ -66,21 +56,70 @@ read_head(const struct http_call *call, const struct key *key, struct seal *seal
 	return R_FAILED;
 }
 
-static void
-prepare_head(struct http_call *call, const struct key *key, int64_t timeout)
+void
+remote_prepare_find(struct http_call *call, const struct key *key, int64_t body_limit)
 {
-	*call = (struct http_call){ .timeout = timeout };
-	s3_prepare(call, &(struct s3_request){ "HEAD", remote_bucket(key), key->path });
+	call->skips_long_body = body_limit > 0;
+	call->reply_limit = (size_t)body_limit;
+	s3_prepare(call,
+	    &(struct s3_request){ body_limit > 0 ? "GET" : "HEAD", remote_bucket(key), key->path });
+}
+
+bool
+remote_has_body(const struct http_call *call)
+{
+	return call->skips_long_body && !call->has_skipped_body;
+}
+
+enum result
+remote_read_reply(const struct http_call *call, const struct key *key, struct seal *seal,
+    struct remote_object *object)
+{
+	struct s3_request request = { call->skips_long_body ? "GET" : "HEAD", remote_bucket(key),
+		key->path };
+	enum result result = s3_outcome(call, &request);
+
+	if (call->has_skipped_body && http_reply_header(call, "content-length") == NULL)
+		return R_TOO_LARGE;
+	if (result == R_DONE)
+		result = read_headers(call, key, seal, object);
+	if (result != R_DONE || !remote_has_body(call))
+		return result;
+	if ((int64_t)call->reply.size == seal->size &&
+	    (!seal->has_sum ||
+	        sha256_equal(seal->sum, sha256_of(buf_text(&call->reply), call->reply.size))))
+		return R_DONE;
+	log_error("S3 gave other bytes for %s than were stored", key->path);
+	return R_MISMATCH;
+}
+
+int64_t
+remote_delay(int try)
+{
+	int64_t longest = min64(FIRST_DELAY << min64(try - 1, 10), DELAY_MAX);
+
+	return longest / 2 + random_id() % (longest / 2);
+}
+
+bool
+remote_pause(int try, int64_t deadline)
+{
+	int64_t delay = remote_delay(try);
+
+	if (clock_steady() + 2 * delay >= deadline)
+		return false;
+	clock_sleep(delay);
+	return true;
 }
 
 enum result
 remote_head(const struct key *key, struct seal *seal, struct remote_object *object)
 {
-	struct http_call call;
+	struct http_call call = { .timeout = settings.s3_stall_timeout };
 
-	prepare_head(&call, key, settings.s3_stall_timeout);
+	remote_prepare_find(&call, key, 0);
 	http_run(&call, 1);
-	enum result result = read_head(&call, key, seal, object);
+	enum result result = remote_read_reply(&call, key, seal, object);
 	http_free(&call);
 	return result;
 }
@@ -92,141 +131,82 @@ remote_is_outdated(const struct seal *object, const struct index_entry *known)
 	    !(known->seal.has_sum && sha256_equal(object->sum, known->seal.sum));
 }
 
-/* Asks about the queries that are pending. Returns how many still are afterwards. */
-static size_t
-ask(struct remote_query *queries, size_t count, int64_t timeout)
-{
-	struct http_call *calls = xcalloc(count, sizeof(*calls));
-	bool has_timed_out = false, has_answered = false;
-	size_t unanswered = 0;
-
-	for (size_t i = 0; i < count; i++)
-		if (queries[i].is_pending)
-			prepare_head(&calls[i], queries[i].key, timeout);
-	http_run(calls, count);
-
-	for (size_t i = 0; i < count; i++) {
-		struct remote_query *query = &queries[i];
-
-		/* One log line says as much as a thousand. */
-		if (query->is_pending && calls[i].timed_out && has_timed_out)
-			query->result = R_TIMEOUT;
-		else if (query->is_pending)
-			query->result =
-			    read_head(&calls[i], query->key, &query->seal, &query->object);
-		if (query->result == R_DONE && remote_is_outdated(&query->seal, &query->known))
-			query->result = R_MISSING;
-		has_timed_out |= calls[i].timed_out;
-		has_answered |= calls[i].status != 0;
-		query->is_pending = query->result == R_BUSY;
-		unanswered += query->is_pending;
-		http_free(&calls[i]);
-	}
-	free(calls);
-
-	if (has_answered)
-		timeouts_in_a_row = 0;
-	else if (has_timed_out && ++timeouts_in_a_row >= TIMEOUTS_TO_TRIP)
-		tripped_until = clock_steady() + TRIP_TIME;
-	return unanswered;
-}
-
-static bool
-changes_index(const struct remote_query *query)
-{
-	const struct index_entry *known = &query->known;
-
-	if (known->on_disk || !remote_is_current(known))
-		return false;
-	if (query->result == R_DONE)
-		return !known->in_s3 || known->confirmed_at < clock_wall() - INDEX_TRUST_TIME / 2;
-	return query->result == R_MISSING && known->in_s3;
-}
-
-static void
-update_index(const struct remote_query *queries, size_t count)
-{
-	struct db *db = NULL;
-
-	for (const struct remote_query *query = queries; query < queries + count; query++) {
-		if (!changes_index(query))
-			continue;
-		if (db == NULL)
-			db = db_write(DB_METADATA, query->result == R_DONE ? DB_OPTIONAL : DB_LAZY);
-		index_note_remote(
-		    db, query->key, &query->known, query->result == R_DONE ? query->seal.size : -1);
-	}
-	if (db != NULL)
-		db_end(db);
-}
-
-void
-remote_find(struct remote_query *queries, size_t count)
-{
-	int64_t deadline = clock_steady() + settings.s3_lookup_timeout;
-	struct db *db = db_read(DB_METADATA);
-	size_t open = 0;
-
-	for (size_t i = 0; i < count; i++) {
-		index_find(db, queries[i].key, &queries[i].known);
-		queries[i].is_pending = db_ok(db) && remote_is_current(&queries[i].known);
-		queries[i].result = db_ok(db) && !queries[i].is_pending ? R_MISSING : R_FAILED;
-		open += queries[i].is_pending;
-	}
-	db_end(db);
-
-	/* A stalled S3 may take half of the threads, and no more. */
-	if (++waiting_threads <= settings.fcgi_threads / 2 && clock_steady() >= tripped_until)
-		for (int try = 0; try < 2 && open > 0 && clock_steady() < deadline; try++)
-			open = ask(queries, count, max64(deadline - clock_steady(), 1));
-	waiting_threads--;
-	update_index(queries, count);
-}
-
 /* Passes a body on only if it is the version and the range that were asked for. */
-struct guarded_sink {
+struct reading {
 	const struct http_call *call;
 	const char *etag;
-	bool is_range;
+	int64_t offset, left;
+	bool has_begun; /* this call's body */
 	sink_fn *sink;
 	void *arg;
 	enum result stop;
 };
 
 static bool
+starts_at(const struct http_call *call, int64_t offset)
+{
+	const char *range = http_reply_header(call, "content-range");
+	char start[32];
+
+	text_format(start, sizeof(start), "bytes %" PRId64 "-", offset);
+	return range != NULL ? text_after(range, start) != NULL : offset == 0;
+}
+
+static bool
 guard(void *arg, const void *data, size_t size)
 {
-	struct guarded_sink *guarded = arg;
+	struct reading *reading = arg;
 
-	if (!text_equal(http_reply_header(guarded->call, "etag"), guarded->etag) ||
-	    (guarded->is_range && http_reply_header(guarded->call, "content-range") == NULL))
-		guarded->stop = R_MISSING;
-	else if (!guarded->sink(guarded->arg, data, size))
-		guarded->stop = R_CUT;
-	return guarded->stop == R_DONE;
+	if ((int64_t)size > reading->left ||
+	    (!reading->has_begun &&
+	        (!text_equal(http_reply_header(reading->call, "etag"), reading->etag) ||
+	            !starts_at(reading->call, reading->offset))))
+		reading->stop = R_MISSING;
+	else if (!reading->sink(reading->arg, data, size))
+		reading->stop = R_CUT;
+	reading->has_begun = true;
+	reading->offset += (int64_t)size;
+	reading->left -= (int64_t)size;
+	return reading->stop == R_DONE;
+}
+
+static enum result
+read_rest(const struct key *key, struct reading *reading)
+{
+	char range[64];
+	struct s3_request request = { "GET", remote_bucket(key), key->path,
+		.headers = { { "if-match", reading->etag }, { "range", range } } };
+	struct http_call call = { .sink = guard, .sink_arg = reading };
+
+	text_format(range, sizeof(range), "bytes=%" PRId64 "-%" PRId64, reading->offset,
+	    reading->offset + reading->left - 1);
+	reading->call = &call;
+	reading->has_begun = false;
+	s3_prepare(&call, &request);
+	http_run(&call, 1);
+
+	enum result result = reading->stop ?: s3_outcome(&call, &request);
+	http_free(&call);
+	return reading->stop ?: reading->left == 0 ? R_DONE : result ?: R_BUSY;
 }
 
 enum result
 remote_read(const struct key *key, const struct remote_object *object, int64_t offset, int64_t size,
     sink_fn *sink, void *arg)
 {
-	struct s3_request request = { "GET", remote_bucket(key), key->path,
-		.headers = { { "if-match", object->etag } } };
-	struct http_call call = { .sink = guard, .stall_timeout = object->stall_timeout };
-	struct guarded_sink guarded = { &call, object->etag, size >= 0, sink, arg };
-	char range[64];
+	struct reading reading = { NULL, object->etag, offset, size, .sink = sink, .arg = arg };
+	int64_t deadline = clock_steady() + settings.s3_lookup_timeout;
+	enum result result;
 
-	if (size >= 0) {
-		text_format(
-		    range, sizeof(range), "bytes=%" PRId64 "-%" PRId64, offset, offset + size - 1);
-		sigv4_add(request.headers, "range", range);
+	for (int try = 1; (result = read_rest(key, &reading)) == R_BUSY || result == R_TIMEOUT;
+	     try++) {
+		if (reading.has_begun) {
+			deadline = clock_steady() + settings.s3_lookup_timeout;
+			try = 1;
+		}
+		if (!remote_pause(try, deadline))
+			break;
 	}
-	call.sink_arg = &guarded;
-	s3_prepare(&call, &request);
-	http_run(&call, 1);
-
-	enum result result = guarded.stop != R_DONE ? guarded.stop : s3_outcome(&call, &request);
-	http_free(&call);
 	return result;
 }
 

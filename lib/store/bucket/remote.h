@@ -9,18 +9,11 @@
 struct remote_object {
 	char etag[128];
 	char peer[64];
-	int64_t stall_timeout; /* for reading it: short if a client waits */
+	int64_t stored_at;
 };
 
-struct remote_query {
-	const struct key *key;
-
-	enum result result;
-	bool is_pending;
-	struct index_entry known; /* as the index had it before S3 was asked */
-	struct seal seal;
-	struct remote_object object;
-};
+/* Wrong bytes this many times are in the object itself, and not an accident on the way. */
+#define REMOTE_MISMATCHES_MAX 3
 
 const char *remote_bucket(const struct key *key);
 
@@ -30,16 +23,30 @@ bool remote_is_current(const struct index_entry *known);
 /* A PUT that timed out, or whose worker was killed, can land after the one that replaced it. */
 bool remote_is_outdated(const struct seal *object, const struct index_entry *known);
 
+/* Prepares a GET that brings a body of up to `body_limit`, or with 0 a HEAD. */
+void remote_prepare_find(struct http_call *call, const struct key *key, int64_t body_limit);
+
 /*
- * Looks the keys up side by side, within S3_LOOKUP_TIMEOUT, and tells the index what it learns.
- * While S3 keeps timing out it is not asked, so that misses stay quick.
+ * Reads the reply to that, and checks the body if it has one. R_TOO_LARGE if the size is not
+ * given, which a HEAD may yet tell.
  */
-void remote_find(struct remote_query *queries, size_t count);
+enum result remote_read_reply(const struct http_call *call, const struct key *key,
+    struct seal *seal, struct remote_object *object);
+bool remote_has_body(const struct http_call *call);
+
+/* How long to wait after this try, which counts from 1. It doubles, and has jitter. */
+int64_t remote_delay(int try);
+
+/* Waits so long. False, at once, if that would leave no time before the deadline. */
+bool remote_pause(int try, int64_t deadline);
 
 /* For the worker: one look-up, always made, with no regard to the index. */
 enum result remote_head(const struct key *key, struct seal *seal, struct remote_object *object);
 
-/* Reads that version, or gives R_MISSING. A `size` of -1 is all of it. */
+/*
+ * Reads a range of that version, or gives R_MISSING. After a fault it goes on where it was, until
+ * S3_LOOKUP_TIMEOUT has passed without a byte.
+ */
 enum result remote_read(const struct key *key, const struct remote_object *object, int64_t offset,
     int64_t size, sink_fn *sink, void *arg);
 

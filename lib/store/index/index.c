@@ -4,6 +4,7 @@
 
 #include "base/text.h"
 #include "s3/s3.h"
+#include "settings/settings.h"
 #include "store/index/sql.h"
 #include "store/index/transfers.h"
 
@@ -12,6 +13,7 @@ struct row {
 	const struct seal *seal;
 	int64_t disk_bytes, accessed_at;
 	bool on_disk, in_s3;
+	int64_t stored_at; /* 0 if unknown */
 };
 
 void
@@ -21,7 +23,8 @@ index_find(struct db *db, const struct key *key, struct index_entry *entry)
 	sqlite3_stmt *row = db_query(db,
 	    "SELECT p.generation, p.generation > p.swept_generation, a.id IS NOT NULL, a.on_disk,"
 	    " a.in_s3, a.confirmed_at, a.size, a.written_ns, a.sha256, a.is_declared, a.attributes,"
-	    " (SELECT direction = ?4 AND NOT is_adopted FROM transfers WHERE id = ?2)"
+	    " (SELECT direction = ?4 AND NOT is_adopted FROM transfers WHERE id = ?2),"
+	    " coalesce(a.stored_at, a.confirmed_at)"
 	    " FROM projects p LEFT JOIN cache_artifacts a"
 	    " ON a.id = ?2 AND a.key = ?3 AND a.generation = p.generation WHERE p.name = ?1",
 	    TEXT(project.name), INT(key->id), TEXT(key->path), INT(UPLOAD));
@@ -44,6 +47,7 @@ index_find(struct db *db, const struct key *key, struct index_entry *entry)
 	seal->is_declared = sqlite3_column_int(row, 9);
 	text_copy(seal->attributes, sizeof(seal->attributes), db_text(row, 10));
 	entry->has_queued_upload = sqlite3_column_int(row, 11);
+	entry->stored_at = sqlite3_column_int64(row, 12);
 	sqlite3_reset(row);
 }
 
@@ -56,6 +60,19 @@ index_look_up(const struct key *key, struct index_entry *entry)
 	return db_end(db);
 }
 
+bool
+index_is_unchanged(const struct index_entry *before, const struct index_entry *now)
+{
+	return !now->has_queued_upload && now->generation == before->generation &&
+	    now->seal.written_ns == before->seal.written_ns;
+}
+
+bool
+index_is_old(int64_t time)
+{
+	return time < clock_wall() - settings.s3_renew_after;
+}
+
 static void
 write_row(struct db *db, const struct key *key, struct row row)
 {
@@ -66,13 +83,15 @@ write_row(struct db *db, const struct key *key, struct row row)
 	db_run(db, "DELETE FROM cache_artifacts WHERE id = ?1", INT(key->id));
 	db_run(db,
 	    "INSERT INTO cache_artifacts (id, key, project_id, generation, size, written_ns, sha256,"
-	    " is_declared, attributes, disk_bytes, on_disk, in_s3, confirmed_at, accessed_at)"
-	    " SELECT ?2, ?3, id, generation, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11 * ?12, ?12"
+	    " is_declared, attributes, disk_bytes, on_disk, in_s3, confirmed_at, accessed_at,"
+	    " stored_at)"
+	    " SELECT ?2, ?3, id, generation, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11 * ?12, ?12,"
+	    " nullif(?13, 0)"
 	    " FROM projects WHERE name = ?1",
 	    TEXT(project.name), INT(key->id), TEXT(key->path), INT(seal->size),
 	    INT(seal->written_ns), BLOB(seal->has_sum ? seal->sum.bytes : NULL, SHA256_SIZE),
 	    INT(seal->is_declared), TEXT(seal->attributes), INT(row.disk_bytes), INT(row.on_disk),
-	    INT(row.in_s3), INT(row.accessed_at));
+	    INT(row.in_s3), INT(row.accessed_at), INT(row.stored_at));
 }
 
 void
@@ -80,8 +99,12 @@ index_add(struct db *db, const struct key *key, const struct seal *seal, int64_t
     enum index_origin origin)
 {
 	int64_t used_at = origin == FROM_DISK ? seal->written_ns / 1000000 : clock_wall();
+	struct row row = { seal, disk_bytes, used_at, true, origin == FROM_S3 };
 
-	write_row(db, key, (struct row){ seal, disk_bytes, used_at, true, origin == FROM_S3 });
+	if (origin == FROM_S3)
+		row.stored_at = db_number(
+		    db, "SELECT stored_at FROM cache_artifacts WHERE id = ?1", INT(key->id));
+	write_row(db, key, row);
 	if (origin != FROM_S3 && s3_is_configured())
 		transfers_add_upload(db, key, origin == FROM_DISK);
 }
@@ -106,28 +129,30 @@ index_outdate(struct db *db, const struct key *key)
 }
 
 void
-index_set_uploaded(struct db *db, const struct key *key, const struct seal *seal)
+index_set_uploaded(struct db *db, const struct key *key, const struct seal *seal, int64_t stored_at)
 {
 	db_run(db,
-	    "UPDATE cache_artifacts SET in_s3 = 1, confirmed_at = ?3, sha256 = coalesce(sha256, ?4)"
-	    " WHERE id = ?1 AND key = ?2",
-	    INT(key->id), TEXT(key->path), INT(clock_wall()), BLOB(seal->sum.bytes, SHA256_SIZE));
+	    "UPDATE cache_artifacts SET in_s3 = 1, confirmed_at = ?3, stored_at = ?5,"
+	    " sha256 = coalesce(sha256, ?4) WHERE id = ?1 AND key = ?2",
+	    INT(key->id), TEXT(key->path), INT(clock_wall()),
+	    BLOB(seal->has_sum ? seal->sum.bytes : NULL, SHA256_SIZE), INT(stored_at));
 }
 
-void
-index_note_remote(
-    struct db *db, const struct key *key, const struct index_entry *before, int64_t size)
+bool
+index_note_remote(struct db *db, const struct key *key, const struct index_entry *before,
+    int64_t size, int64_t stored_at)
 {
 	struct index_entry now;
 
 	index_find(db, key, &now);
-	if (now.on_disk || now.has_queued_upload || now.generation != before->generation ||
-	    now.seal.written_ns != before->seal.written_ns ||
-	    now.confirmed_at != before->confirmed_at)
-		return;
+	if (now.on_disk || !index_is_unchanged(before, &now) ||
+	    (size < 0 && now.confirmed_at != before->confirmed_at))
+		return false;
 	now.seal.size = max64(size, 0);
-	write_row(
-	    db, key, (struct row){ &now.seal, .accessed_at = clock_wall(), .in_s3 = size >= 0 });
+	write_row(db, key,
+	    (struct row){ &now.seal, .accessed_at = clock_wall(), .in_s3 = size >= 0,
+	        .stored_at = stored_at });
+	return true;
 }
 
 size_t
@@ -177,7 +202,9 @@ index_forget(struct db *db, int64_t id)
 bool
 index_find_oldest(struct db *db, const struct project *project, struct oldest *oldest)
 {
-#define OLDEST "SELECT a.id, a.key, a.written_ns, a.generation = p.generation FROM "
+#define OLDEST \
+	"SELECT a.id, a.key, a.written_ns, a.generation = p.generation, a.accessed_at," \
+	" coalesce(a.stored_at, a.confirmed_at) FROM "
 	sqlite3_stmt *row = project == NULL
 	    ? db_query(db,
 	          OLDEST "cache_artifacts a CROSS JOIN projects p ON p.id = a.project_id"
@@ -194,6 +221,8 @@ index_find_oldest(struct db *db, const struct project *project, struct oldest *o
 
 	int64_t id = sqlite3_column_int64(row, 0);
 	oldest->written_ns = sqlite3_column_int64(row, 2);
+	oldest->accessed_at = sqlite3_column_int64(row, 4);
+	oldest->stored_at = sqlite3_column_int64(row, 5);
 	oldest->is_void = !sqlite3_column_int(row, 3) || !key_parse(&oldest->key, db_text(row, 1));
 	sqlite3_reset(row);
 	if (oldest->is_void)

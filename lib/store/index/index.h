@@ -19,7 +19,7 @@ struct index_entry {
 	bool is_cleaning;       /* S3 may still hold objects from before that clean */
 	bool has_queued_upload; /* or a queued delete */
 	bool has_row, on_disk, in_s3;
-	int64_t confirmed_at;
+	int64_t confirmed_at, stored_at; /* when S3 last showed its object, and wrote it */
 	struct seal seal;
 };
 
@@ -27,6 +27,12 @@ void index_find(struct db *db, const struct key *key, struct index_entry *entry)
 
 /* index_find, in a transaction of its own. */
 enum result index_look_up(const struct key *key, struct index_entry *entry);
+
+/* False if the key was overwritten, deleted or cleaned between the two. */
+bool index_is_unchanged(const struct index_entry *before, const struct index_entry *now);
+
+/* True for a time more than S3_RENEW_AFTER ago. An object of that age may expire at any moment. */
+bool index_is_old(int64_t time);
 
 enum index_origin {
 	FROM_CLIENT, /* queues an upload */
@@ -44,12 +50,16 @@ void index_drop_file(struct db *db, const struct key *key);
 /* What S3 has under this key is outdated, and there is no file: queues an upload. */
 void index_outdate(struct db *db, const struct key *key);
 
-/* S3 has what was uploaded, which `seal` describes. */
-void index_set_uploaded(struct db *db, const struct key *key, const struct seal *seal);
+/* S3 has had what `seal` describes since `stored_at`. */
+void index_set_uploaded(
+    struct db *db, const struct key *key, const struct seal *seal, int64_t stored_at);
 
-/* S3 was asked, when the index said `before`. It has `size` bytes there; -1 for nothing. */
-void index_note_remote(
-    struct db *db, const struct key *key, const struct index_entry *before, int64_t size);
+/*
+ * S3 was asked, when the index said `before`. It has `size` bytes there; -1 for nothing. False if
+ * that is of no use, since the key has changed or has a file.
+ */
+bool index_note_remote(struct db *db, const struct key *key, const struct index_entry *before,
+    int64_t size, int64_t stored_at);
 
 /* Fills `keys` with up to `room` of the files with an id above `*after`, and moves that on. */
 size_t index_next_files(struct db *db, int64_t *after, struct key *keys, size_t room);
@@ -63,7 +73,7 @@ bool index_forget(struct db *db, int64_t id);
 /* The least recently used file that may be evicted: of `project`, or with NULL of all. */
 struct oldest {
 	struct key key;
-	int64_t written_ns;
+	int64_t written_ns, accessed_at, stored_at;
 	bool is_void; /* cleaned: the row has been deleted, and there is no file */
 };
 

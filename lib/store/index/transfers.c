@@ -5,9 +5,12 @@
 #include "base/digest.h"
 #include "base/text.h"
 #include "node.h"
+#include "s3/s3.h"
+#include "store/index/recent.h"
 #include "store/index/sql.h"
 
 #define FIRST_DELAY SECONDS
+#define CLAIM_TIME (10 * SECONDS)
 
 /* Paths, each with its NUL. A request that finds no room is dropped; the next hit in S3 repeats it.
  */
@@ -27,6 +30,8 @@ void
 transfers_start(void)
 {
 	requests = region_map("downloads", sizeof(*requests), 1, reset);
+	if (s3_is_configured())
+		recent_start();
 }
 
 void
@@ -58,6 +63,21 @@ transfers_request_download(const struct key *key)
 		requests->size += size;
 	}
 	region_unlock(&requests->mutex);
+}
+
+int64_t
+transfers_claim_download(struct db *db, const struct key *key)
+{
+	int64_t ticket = random_id();
+
+	return db_run(db,
+	           "INSERT INTO transfers (id, key, direction, is_adopted, ticket, queued_at, due_at)"
+	           " VALUES (?1, ?2, ?3, 0, ?4, ?5, ?5 + ?6)"
+	           " ON CONFLICT DO UPDATE SET ticket = ?4, due_at = ?5 + ?6 WHERE direction = ?3",
+	           INT(key->id), TEXT(key->path), INT(DOWNLOAD), INT(ticket), INT(clock_wall()),
+	           INT(CLAIM_TIME)) > 0
+	    ? ticket
+	    : 0;
 }
 
 enum result
@@ -189,10 +209,7 @@ transfers_set_upload_id(const struct key *key, const char *upload_id)
 void
 transfers_cancel_downloads(struct db *db, const struct project *project)
 {
-	/* '0' is the character after '/'. */
-	db_run(db,
-	    "DELETE FROM transfers INDEXED BY transfers_downloads_by_key"
-	    " WHERE direction = 2 AND key > ?1 || '/' AND key < ?1 || '0'",
+	db_run(db, "DELETE FROM transfers WHERE direction = ?1 AND project = ?2", INT(DOWNLOAD),
 	    TEXT(project->name));
 }
 

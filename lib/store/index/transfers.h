@@ -36,6 +36,12 @@ bool transfers_has_upload(struct db *db, const struct key *key);
 /* Asks for a download without waiting for the database: the request goes to shared memory. */
 void transfers_request_download(const struct key *key);
 
+/*
+ * For a download that the caller makes itself: returns its ticket, or 0 if an upload is queued.
+ * The worker takes it over only if it is not finished soon.
+ */
+int64_t transfers_claim_download(struct db *db, const struct key *key);
+
 /* Turns the download requests into rows. Unless it is optional, all so far then have one. */
 enum result transfers_add_downloads(enum db_mode mode);
 

@@ -124,7 +124,7 @@ open_with_seal(struct artifact *artifact, const struct key *key, struct stat *fi
 	artifact->key = key;
 	artifact->tier = TIER_DISK;
 	artifact->body = NULL;
-	artifact->is_hashed = false;
+	artifact->is_hashed = artifact->is_expected = false;
 
 	enum result result = tree_open_file(key, &artifact->fd, file);
 	if (result == R_DONE && !seal_read(&artifact->seal, artifact->fd, file))
@@ -211,28 +211,72 @@ artifact_root(void)
 	return tree_path();
 }
 
+/* Takes over the look-up's body. */
+static enum result
+open_remote(struct artifact *artifact, const struct lookup *lookup, import_fn *import)
+{
+	const struct key *key = lookup->key;
+
+	*artifact = (struct artifact){ key, TIER_S3, lookup->seal, .fd = -1,
+		.is_expected = lookup->known.in_s3 || lookup->result == R_DONE,
+		.body = lookup->body.data, .remote = lookup->object };
+	switch (lookup->result) {
+	case R_DONE:
+		if (!lookup->is_shared && artifact->body != NULL)
+			keep_later(lookup, import);
+		else if (!lookup->is_shared)
+			transfers_request_download(key);
+		touch(key);
+		return R_DONE;
+	case R_MISMATCH:
+		transfers_request_download(key); /* the worker deletes what is damaged */
+		return R_MISSING;
+	case R_MISSING: return R_MISSING;
+	case R_FAILED:
+		/* Without the right to list, AWS refuses a key that is not there. */
+		return artifact->is_expected ? R_BUSY : R_MISSING;
+	default: return R_BUSY;
+	}
+}
+
+enum result
+artifact_find_sized(struct artifact *artifact, const struct key *key, int64_t size)
+{
+	enum result on_disk = artifact_find_on_disk(artifact, key);
+
+	if (on_disk == R_DONE || !s3_is_configured())
+		return on_disk;
+
+	struct lookup lookup = { key, size <= ARTIFACT_SMALL ? ARTIFACT_SMALL : 0 };
+	lookup_run(&lookup, 1);
+	enum result result = open_remote(artifact, &lookup, NULL);
+	if (result != R_DONE && on_disk == R_MISSING && lookup.known.on_disk &&
+	    artifact_has_file(key))
+		return artifact_find_on_disk(artifact, key); /* it was stored just now */
+	return result == R_MISSING ? on_disk : result;
+}
+
 enum result
 artifact_find(struct artifact *artifact, const struct key *key)
 {
-	enum result result = artifact_open(artifact, key);
+	return artifact_find_sized(artifact, key, 0);
+}
 
-	if (result != R_DONE && s3_is_configured()) {
-		struct remote_query query = { key };
+void
+artifact_fetch_many(struct artifact *artifacts, enum result *results, size_t count)
+{
+	struct lookup *lookups = xmalloc(count * sizeof(*lookups));
 
-		remote_find(&query, 1);
-		if (query.result == R_DONE) {
-			artifact->tier = TIER_S3;
-			artifact->seal = query.seal;
-			artifact->remote = query.object;
-			transfers_request_download(key);
-			return R_DONE;
-		}
-		if (query.known.on_disk && result == R_MISSING)
-			result = artifact_open(artifact, key); /* it was stored just now */
+	for (size_t i = 0; i < count; i++)
+		lookups[i] = (struct lookup){ artifacts[i].key, artifacts[i].seal.size };
+	lookup_run(lookups, count);
+	for (size_t i = 0; i < count; i++) {
+		results[i] = open_remote(&artifacts[i], &lookups[i], NULL);
+		if (results[i] != R_DONE && lookups[i].known.on_disk &&
+		    artifact_has_file(artifacts[i].key))
+			results[i] = artifact_find_on_disk(&artifacts[i], artifacts[i].key);
 	}
-	if (result == R_DONE)
-		touch(key);
-	return result;
+	free(lookups);
 }
 
 enum result
@@ -251,8 +295,7 @@ artifact_read(struct artifact *artifact, int64_t offset, int64_t size, sink_fn *
 	if (size == seal->size && seal->has_sum)
 		check.hasher = hasher_begin();
 	if (artifact->tier == TIER_S3)
-		result = remote_read(artifact->key, &artifact->remote, offset,
-		    size < seal->size ? size : -1, check_and_pass, &check);
+		result = remote_read(artifact->key, &artifact->remote, offset, size, check_and_pass, &check);
 	else if (!file_pour(artifact->fd, offset, size, check_and_pass, &check) &&
 	    check.fault == R_DONE)
 		result = read_fault(artifact);
@@ -265,6 +308,8 @@ artifact_read(struct artifact *artifact, int64_t offset, int64_t size, sink_fn *
 		discard(artifact);
 	else if (result == R_MISMATCH)
 		log_error("S3 gave other bytes for %s than were stored", artifact->key->path);
+	else if (result != R_DONE && result != R_CUT && artifact->tier == TIER_S3)
+		result = R_BUSY; /* also if this version has gone: another may have come */
 	return result;
 }
 
@@ -318,17 +363,17 @@ artifact_close(struct artifact *artifact)
 }
 
 enum result
-artifact_load(struct buf *to, const struct key *key, int64_t limit, enum tier *tier)
+artifact_load(struct buf *to, const struct key *key, int64_t limit, import_fn *import)
 {
+	struct lookup lookup = { key, ARTIFACT_SMALL };
 	struct artifact artifact;
-	enum result result = artifact_find(&artifact, key);
 
+	lookup_run(&lookup, 1);
+	enum result result = open_remote(&artifact, &lookup, import);
 	if (result == R_DONE && artifact.seal.size > limit)
 		result = R_TOO_LARGE;
 	if (result == R_DONE)
 		result = artifact_read(&artifact, 0, artifact.seal.size, buf_sink, to);
-	if (tier != NULL)
-		*tier = artifact.tier;
 	artifact_close(&artifact);
 	return result;
 }

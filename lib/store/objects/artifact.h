@@ -10,7 +10,7 @@
 #define LARDER_ARTIFACT_H
 
 #include "metrics.h"
-#include "store/bucket/remote.h"
+#include "store/objects/keep.h"
 
 #define ARTIFACT_SMALL (128 * KiB)
 
@@ -21,12 +21,23 @@ struct artifact {
 	struct seal seal;
 	int fd;
 	bool is_hashed;
-	void *body; /* all of a small file */
+	bool is_expected; /* the index has it in S3; set also by a find that fails */
+	void *body; /* all of a small one */
 	struct remote_object remote;
 };
 
-/* Looks on disk and then in S3, notes the access, and requests a download of what S3 has. */
+/*
+ * Looks on disk and then in S3, notes the access, and sees to it that what S3 has comes to the disk.
+ * R_BUSY if S3 may have it but cannot say now.
+ */
 enum result artifact_find(struct artifact *artifact, const struct key *key);
+
+/* The same for one whose size is known, which spares a large one a request that is broken off. */
+enum result artifact_find_sized(struct artifact *artifact, const struct key *key, int64_t size);
+
+/* Fetches several from S3 into memory, side by side. Each has its `key` and `seal.size` set. */
+void artifact_fetch_many(struct artifact *artifacts, enum result *results, size_t count);
+
 enum result artifact_find_on_disk(struct artifact *artifact, const struct key *key);
 
 /* Checks nothing. */
@@ -40,7 +51,7 @@ enum result artifact_open(struct artifact *artifact, const struct key *key);
 
 /*
  * Feeds a range to a sink. If the range is the whole and the bytes are wrong, the sink never gets
- * the last of them. R_CUT if the sink stopped.
+ * the last of them. R_CUT if the sink stopped, and R_BUSY if S3 failed.
  */
 enum result artifact_read(
     struct artifact *artifact, int64_t offset, int64_t size, sink_fn *sink, void *arg);
@@ -55,8 +66,8 @@ bool artifact_is_sound(const struct key *key);
 /* Harmless after a failed find or open. */
 void artifact_close(struct artifact *artifact);
 
-/* Finds and appends an artifact of at most `limit` bytes. */
-enum result artifact_load(struct buf *to, const struct key *key, int64_t limit, enum tier *tier);
+/* Appends an object in S3 of at most `limit` bytes, which is no file here: `import` stores it. */
+enum result artifact_load(struct buf *to, const struct key *key, int64_t limit, import_fn *import);
 
 /* Durably, and from S3 too. What is not there is no error. */
 enum result artifact_delete(const struct key *key);

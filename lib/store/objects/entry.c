@@ -93,8 +93,9 @@ static enum result
 read_through(struct entry *entry, const struct key *key, enum tier *tier)
 {
 	struct buf object = { 0 };
-	enum result result = artifact_load(&object, key, ENTRY_OBJECT_MAX, tier);
+	enum result result = artifact_load(&object, key, ENTRY_OBJECT_MAX, entry_import);
 
+	*tier = TIER_S3;
 	if (result == R_DONE)
 		result = unpack(entry, &object, key);
 	buf_free(&object);

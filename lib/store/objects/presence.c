@@ -30,7 +30,7 @@ look_locally(struct db *db, struct probe *probe, enum presence_mode mode, bool *
 	}
 	if (!remote_is_current(&known))
 		return true;
-	if (mode == PRESENCE_CONFIRM || !known.in_s3 ||
+	if (mode == PRESENCE_CONFIRM || !known.in_s3 || index_is_old(known.stored_at) ||
 	    known.confirmed_at < clock_wall() - INDEX_TRUST_TIME)
 		return false;
 	if (has_size(probe, known.seal.size))
@@ -49,25 +49,30 @@ opens(const struct key *key)
 	return result == R_DONE;
 }
 
-static void
+/* False if S3 answered for none of them. */
+static bool
 look_in_s3(struct probe **probes, size_t count, enum presence_mode mode)
 {
-	struct remote_query *queries = xmalloc(count * sizeof(*queries));
+	struct lookup *lookups = xmalloc(count * sizeof(*lookups));
+	bool has_answered = false;
 
 	for (size_t i = 0; i < count; i++)
-		queries[i].key = &probes[i]->key;
-	remote_find(queries, count);
+		lookups[i] = (struct lookup){ &probes[i]->key };
+	lookup_run(lookups, count);
 	for (size_t i = 0; i < count; i++) {
-		if (queries[i].result != R_DONE || !has_size(probes[i], queries[i].seal.size))
+		has_answered |= lookups[i].result == R_DONE || lookups[i].result == R_MISSING;
+		if (lookups[i].result != R_DONE || !has_size(probes[i], lookups[i].seal.size))
 			continue;
 		probes[i]->presence = PRESENCE_S3;
+		touch(&probes[i]->key);
 		if (mode == PRESENCE_CONFIRM)
 			transfers_request_download(&probes[i]->key);
 	}
-	free(queries);
+	free(lookups);
+	return has_answered;
 }
 
-void
+bool
 presence_check(struct probe *probes, size_t count, enum presence_mode mode)
 {
 	struct probe **open = xmalloc(count * sizeof(struct probe *));
@@ -86,14 +91,16 @@ presence_check(struct probe *probes, size_t count, enum presence_mode mode)
 		} else if (is_suspect[i] && !opens(&probes[i].key)) {
 			probes[i].presence = PRESENCE_LOST;
 			open[open_count++] = &probes[i];
-		} else if (probes[i].presence == PRESENCE_DISK) {
+		} else if (probe_found(&probes[i])) {
 			touch(&probes[i].key);
 		}
 	}
-	if (open_count > 0 && is_known && mode != PRESENCE_LOCAL)
-		look_in_s3(open, open_count, mode);
+
+	bool is_answered = open_count == 0 ||
+	    (is_known && mode != PRESENCE_LOCAL && look_in_s3(open, open_count, mode));
 	free(is_suspect);
 	free(open);
+	return is_answered;
 }
 
 /* Under the write lock, so that no eviction can have chosen the file already. */
@@ -116,12 +123,14 @@ renew_file(const struct key *key)
 bool
 presence_is_stored(const struct key *key)
 {
-	struct remote_query query = { key };
+	struct lookup lookup = { key };
 
 	if (artifact_is_sound(key))
 		return renew_file(key);
-	if (!s3_is_configured() || index_look_up(key, &query.known) != R_DONE || !query.known.in_s3)
+	if (!s3_is_configured() || index_look_up(key, &lookup.known) != R_DONE || !lookup.known.in_s3)
 		return false;
-	remote_find(&query, 1);
-	return query.result == R_DONE;
+	lookup_run(&lookup, 1);
+	if (lookup.result == R_DONE)
+		touch(key);
+	return lookup.result == R_DONE;
 }

@@ -29,7 +29,8 @@ probe_found(const struct probe *probe)
 	return probe->presence == PRESENCE_DISK || probe->presence == PRESENCE_S3;
 }
 
-void presence_check(struct probe *probes, size_t count, enum presence_mode mode);
+/* False if S3 was needed and gave no answer at all. */
+bool presence_check(struct probe *probes, size_t count, enum presence_mode mode);
 
 /*
  * For an upload of which the first wins: is a sound copy stored already, durably? Unlike a use,

@@ -95,6 +95,9 @@ download(const struct transfer *transfer, int64_t *bytes)
 enum result
 hydrate_all(bool is_once, progress_fn *go_on)
 {
+	if (is_once)
+		keep_wait();
+
 	enum result result = transfers_add_downloads(DB_LAZY);
 
 	return result == R_DONE && s3_is_configured()

@@ -104,7 +104,7 @@ upload(const struct transfer *transfer, int64_t *bytes)
 		struct db *db = db_write(DB_METADATA, DB_DURABLE);
 
 		if (transfers_finish(db, &transfer->key, transfer->ticket) && is_there)
-			index_set_uploaded(db, &transfer->key, &seal);
+			index_set_uploaded(db, &transfer->key, &seal, clock_wall());
 		result = db_end(db);
 	}
 	lock_release(lock);

@@ -1,0 +1,160 @@
+"""Reading from a bucket that is far away and sometimes fails."""
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from harness import KIB, MIB, new_id, sha256, wait_for
+from harness.far_s3 import FarS3
+from harness.reapi import Code, Reapi, code_of, digest, pb
+from harness.store import LARGE, cas_key, put, queued
+
+
+@pytest.fixture
+def far():
+    with FarS3() as far:
+        yield far
+
+
+@pytest.fixture
+def node(make_stack, far):
+    return lambda **settings: make_stack(worker=False, **far.settings(), **settings)
+
+
+def plant_blob(far, client, body):
+    """As another node would have stored it."""
+    sum = sha256(body)
+    far.put(f"{client.project}/blobs/{sum[:2]}/{sum[2:4]}/{sum}", body,
+            {"x-amz-meta-larder-sha256": sum})
+    return body
+
+
+def get_blob(client, body):
+    return client.tool("GET", f"bazel/cas/{sha256(body)}")
+
+
+def test_a_small_hit_is_one_request_on_a_kept_connection_and_comes_to_the_disk(node, far):
+    stack = node(FCGI_PROCESSES=1)
+    client = stack.client()
+    bodies = [plant_blob(far, client, os.urandom(12 * KIB)) for _ in range(10)]
+    assert all(get_blob(client, body).is_hit(body) for body in bodies)
+    stack.once("hydrate")
+    assert sorted(path.read_bytes() for path in stack.files()) == sorted(bodies)
+    counts = far.counts()
+    assert (counts["requests"], counts["connections"]) == (10, 1) and queued(stack) == []
+
+
+def test_readers_in_all_processes_share_a_fetch_and_none_waits_for_the_database(node, far):
+    stack = node(FCGI_PROCESSES=4)
+    client = stack.client()
+    body = plant_blob(far, client, os.urandom(12 * KIB))
+    far.set_delay(500)
+    with stack.connect() as db, ThreadPoolExecutor(20) as threads:
+        db.execute("BEGIN IMMEDIATE")
+        assert all(threads.map(lambda _: get_blob(client, body).is_hit(body), range(20)))
+        assert stack.files() == []
+        db.execute("ROLLBACK")
+    wait_for(stack.files)
+    assert far.counts()["requests"] == 1
+
+
+@pytest.mark.parametrize("change", ["overwrite", "delete", "clean"])
+def test_a_fetch_that_is_overtaken_is_not_stored(node, far, change):
+    stack = node(S3_LOOKUP_TIMEOUT="30s")
+    client, path = stack.client(), f"bazel/ac/{sha256(b'key')}"
+    assert client.tool("PUT", path, b"old").status == 200
+    stack.evict_all()
+    far.fail(method="GET", pause_at=1, times=1)
+    with ThreadPoolExecutor() as threads:
+        read = threads.submit(client.tool, "GET", path)
+        wait_for(lambda: far.counts()["GET"])
+        if change == "overwrite":
+            assert client.tool("PUT", path, b"new").status == 200
+            stack.evict_all()
+        else:
+            reply = client.clean() if change == "clean" else client.tool("DELETE", path)
+            assert reply.status == 204
+        far.heal()
+        assert read.result().is_hit(b"old")
+    stack.once("hydrate")
+    assert stack.files() == []
+    reply = client.tool("GET", path)
+    assert reply.is_hit(b"new") if change == "overwrite" else reply.status == 404
+
+
+def test_a_damaged_small_object_is_never_sent(node, far):
+    stack = node()
+    client = stack.client()
+    id, body = put(client)
+    stack.evict_all()
+    far.put(cas_key(client, id), body[::-1], {"x-amz-meta-larder-sha256": sha256(body)})
+    assert client.get_cas(id).is_error(404)
+    stack.once("hydrate", "upload")
+    assert stack.files() == far.keys() == []
+
+
+def test_every_read_outlasts_a_blip(node, far):
+    stack = node(S3_LOOKUP_TIMEOUT="20s")
+    client = stack.client()
+    api = Reapi.of(stack, client)
+    for fault in dict(status=503), dict(status=0), dict(cut_at=500, method="GET"):
+        for size in KIB, LARGE:
+            for read in (lambda body: api.read(digest(body)),
+                         lambda body: api.get([digest(body)])[0],
+                         lambda body: client.tool("GET", f"bazel/cas/{sha256(body)}",
+                                                  headers={"If-None-Match": '"x"'}).body):
+                body = plant_blob(far, client, os.urandom(size))
+                far.fail(**fault, key=sha256(body), times=2)
+                assert read(body) == body, (fault, size)
+
+
+def test_a_cut_body_is_resumed_where_it_broke(node, far):
+    stack = node()
+    client = stack.client()
+    body = plant_blob(far, client, os.urandom(3 * MIB))
+    far.fail(method="GET", cut_at=MIB)
+    assert Reapi.of(stack, client).read(digest(body)) == body
+    assert [seen["headers"]["range"] for seen in far.requests() if seen["method"] == "GET"] == [
+        f"bytes={at * MIB}-{3 * MIB - 1}" for at in range(3)]
+
+
+def test_with_s3_down_a_blob_is_unavailable_and_not_missing(node, far):
+    stack = node(S3_LOOKUP_TIMEOUT="300ms")
+    client = stack.client()
+    api = Reapi.of(stack, client)
+    id, _ = put(client)
+    stack.evict_all()
+    directory = pb.Directory(files=[dict(name="file", digest=digest(b""))]).SerializeToString()
+    bodies = [plant_blob(far, client, body) for body in (directory, os.urandom(4 * MIB))]
+    for method in "GET", None:
+        far.fail(503, method=method)
+        for body in bodies:
+            assert get_blob(client, body).is_error(503)
+            assert code_of(api.read, digest(body)) == Code.UNAVAILABLE
+        replies = api.call("BatchReadBlobs", digests=map(digest, bodies)).responses
+        assert [each.status.code for each in replies] == [Code.UNAVAILABLE.value[0]] * 2
+        assert code_of(api.call, "GetTree", root_digest=digest(directory)) == Code.UNAVAILABLE
+        assert client.get_cas(id).is_error(503)
+        assert client.get_cas(new_id()).is_error(404) and api.get_result(digest(b"x")) is None
+
+
+def test_a_stream_that_s3_breaks_off_for_good_ends_in_a_status_that_bazel_retries(node, far):
+    stack = node(S3_LOOKUP_TIMEOUT="300ms")
+    client = stack.client()
+    body = plant_blob(far, client, os.urandom(2 * MIB))
+    far.fail(method="GET", cut_at=MIB, times=1)
+    far.fail(503, method="GET")
+    assert code_of(Reapi.of(stack, client).read, digest(body)) in (Code.UNAVAILABLE, Code.INTERNAL)
+
+
+def test_batches_ask_side_by_side_and_for_as_long_as_s3_answers(node, far):
+    stack = node(S3_LOOKUP_TIMEOUT="2s")
+    client = stack.client()
+    api = Reapi.of(stack, client)
+    bodies = [plant_blob(far, client, b"%d" % n) for n in range(1100)]
+    far.set_delay(400)
+    assert api.missing(map(digest, bodies)) == []
+    assert far.counts(reset=True)["most_in_flight"] > 64
+    assert api.get(list(map(digest, bodies[:128]))) == bodies[:128]
+    counts = far.counts()
+    assert counts["requests"] == 128 and counts["most_in_flight"] > 64
