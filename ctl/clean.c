@@ -6,7 +6,6 @@
 #include <stdlib.h>
 
 #include "log.h"
-#include "node.h"
 #include "store/upkeep/clean.h"
 #include "store/upkeep/store.h"
 
@@ -34,9 +33,7 @@ clean_command(char **args)
 		log_fatal("%s was not cleaned", project.name);
 
 	ctl_progress("removing files");
-	int lock = lock_take("clean", LOCK_EXCLUSIVE);
-	enum result result = lock != -1 ? clean_finish(show_progress) : R_FAILED;
-	lock_release(lock);
+	enum result result = clean_finish_project(&project, show_progress);
 	ctl_progress_end();
 	if (result != R_DONE) {
 		log_error(

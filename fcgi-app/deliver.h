@@ -22,7 +22,8 @@ enum permanence {
 	OVERWRITABLE,
 };
 
-/* Answers a GET or HEAD with the artifact, a miss or a 503. Returns its size if bytes went out, or -1. */
+/* Answers a GET or HEAD with the artifact, a miss or a 503. Returns its size if bytes went out, or
+ * -1. */
 int64_t deliver(struct request *req, const struct key *key, enum permanence permanence);
 
 #endif

@@ -330,8 +330,14 @@ http_loop_wait(struct http_loop *loop, int64_t ms)
 		curl_multi_poll(loop->pool.multi, NULL, 0, (int)ms, NULL);
 		advance(loop);
 	}
+	return http_loop_next(loop);
+}
 
+struct http_call *
+http_loop_next(struct http_loop *loop)
+{
 	struct http_call *call = loop->ended;
+
 	if (call != NULL)
 		loop->ended = call->next_ended;
 	return call;

@@ -59,6 +59,9 @@ void http_loop_add(struct http_loop *loop, struct http_call *call);
 
 /* Returns a call that has ended. NULL after `ms` at most, or when any thread wakes the loop. */
 struct http_call *http_loop_wait(struct http_loop *loop, int64_t ms);
+
+/* Another that has ended already, or NULL. */
+struct http_call *http_loop_next(struct http_loop *loop);
 void http_loop_wake(struct http_loop *loop);
 void http_loop_close(struct http_loop *loop);
 

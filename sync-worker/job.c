@@ -93,8 +93,11 @@ keep_running(void *arg)
 			backoff = 0;
 			next = clock_steady() + *job->interval;
 		} else {
-			backoff = min64(max64(2 * backoff, BACKOFF_FIRST), BACKOFF_MAX);
-			next = 0;
+			backoff = min64(max64(2 * backoff, BACKOFF_FIRST),
+			    job->paces_itself ? BACKOFF_FIRST : BACKOFF_MAX);
+			next = job->paces_itself
+			    ? clock_steady() + min64(*job->interval, BACKOFF_MAX)
+			    : 0;
 			rest(backoff / 2 + random_id() % (backoff / 2));
 		}
 	} while (rest(min64(TICK, *job->interval)));

@@ -14,6 +14,7 @@ struct job {
 	const int64_t *interval; /* the longest that the daemon leaves between runs */
 	bool (*is_due)(void);    /* asked several times a second, for a run that cannot wait */
 	bool is_costly;          /* a restart is no reason to run it */
+	bool paces_itself;       /* it pauses the project that fails, so the others need not wait */
 	progress_fn *go_on;
 	struct job_metrics *metrics;
 };

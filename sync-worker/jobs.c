@@ -45,15 +45,25 @@ evict(progress_fn *go_on)
 	return trim_disk(go_on);
 }
 
+/* It is this job that finds the objects to renew, so a short S3_RENEW_AFTER shortens its hour. */
+static bool
+is_maintenance_due(void)
+{
+	return settings.s3_bucket != NULL &&
+	    clock_wall() - jobs[MAINTAIN].metrics->last_run >=
+	    max64(settings.s3_renew_after / 4, SECONDS);
+}
+
 #define JOB(job, name, ...) [job] = { name, __VA_ARGS__, .go_on = report_##job }
 
 struct job jobs[JOB_COUNT] = {
 	JOB(CLEAN, "clean", clean_finish, &ten_minutes, clean_is_pending),
 	JOB(ORPHANS, "orphans", scan_store, &settings.orphan_scan_interval, scan_is_unfinished,
 	    .is_costly = true),
-	JOB(UPLOAD, "upload", upload, &settings.s3_upload_interval, upload_is_due),
-	JOB(HYDRATE, "hydrate", hydrate, &minute, hydrate_is_due),
+	JOB(UPLOAD, "upload", upload, &settings.s3_upload_interval, upload_is_due,
+	    .paces_itself = true),
+	JOB(HYDRATE, "hydrate", hydrate, &minute, hydrate_is_due, .paces_itself = true),
 	JOB(EVICT, "evict", evict, &minute, trim_disk_is_due),
 	JOB(KV_EVICT, "kv-evict", trim_entries, &minute, trim_entries_is_due),
-	JOB(MAINTAIN, "maintain", trim_databases, &hour, .is_costly = true),
+	JOB(MAINTAIN, "maintain", trim_databases, &hour, is_maintenance_due, .is_costly = true),
 };

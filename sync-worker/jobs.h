@@ -1,4 +1,4 @@
-/* The worker's jobs, in an order in which one run of each leaves nothing to do. */
+/* The worker's jobs, in an order in which one run of each leaves nothing but renewals. */
 #ifndef LARDER_JOBS_H
 #define LARDER_JOBS_H
 

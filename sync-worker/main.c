@@ -23,7 +23,7 @@ static const char usage[] =
     "  hydrate   fetch from S3 what was asked for\n"
     "  evict     free disk space\n"
     "  kv-evict  keep key-value entries within their age and size\n"
-    "  maintain  tidy the databases\n";
+    "  maintain  tidy the databases, and find the objects to renew in S3\n";
 
 static struct job *
 job_named(const char *name)

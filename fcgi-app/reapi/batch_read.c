@@ -81,7 +81,8 @@ answer_group(struct spool *reply, struct request *req, struct group *group)
 		const struct blob *blob = &group->blobs[i];
 
 		if (group->is_fetched[i]) {
-			busy += answer_read(reply, req, blob, &artifacts[at], results[at]) == R_BUSY;
+			busy +=
+			    answer_read(reply, req, blob, &artifacts[at], results[at]) == R_BUSY;
 			artifact_close(&artifacts[at++]);
 		} else if (group->is_s3_down && !blob_is_on_disk(&req->project, blob)) {
 			answer_read(reply, req, blob, NULL, R_BUSY);

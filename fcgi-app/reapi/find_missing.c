@@ -65,7 +65,8 @@ find_missing(struct call *call)
 	    !atomic_flag_test_and_set(&is_wide_taken);
 	int64_t step = is_wide ? WIDE_GROUP : FIND_GROUP;
 
-	/* Once S3 has failed or had its time, what only it could know is missing, and is uploaded. */
+	/* Once S3 has failed or had its time, what only it could know is missing, and is uploaded.
+	 */
 	for (int64_t at = 0; at < count && is_valid; at += step) {
 		if (clock_steady() >= deadline)
 			mode = PRESENCE_LOCAL;

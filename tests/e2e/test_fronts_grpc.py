@@ -62,5 +62,6 @@ def test_behind_caddy_a_read_that_breaks_off_is_short_as_the_manual_warns(s3_sta
     api = Reapi.of(stack, stack.client())
     (blob,) = api.put(body)
     stack.evict_all()
-    proxy.rule = lambda exchange: setattr(exchange, "cut_at", MIB // 2)
+    cuts = iter([MIB // 2])
+    proxy.rule = lambda seen: seen.method == "GET" and setattr(seen, "cut_at", next(cuts, 0))
     assert api.read(blob) == body[:MIB // 2]

@@ -41,7 +41,7 @@ def test_odd_keys_are_the_same_in_s3(s3_stack, bucket, proxy):
     ids = ["0~abc+def==", "a b c d", "%41%2F%", "größe-日本語", "a&b?c#d;e", "<'\">*(!)", "x", "...."]
     stack = s3_stack()
     client = stack.client("ünï code/a+b%20")
-    round_trip(stack, client, {id: os.urandom(64) for id in ids})
+    round_trip(stack, client, {id: os.urandom(LARGE) for id in ids})
     assert bucket.keys() == sorted(str(path.relative_to(stack.storage)) for path in stack.files())
     assert gets(proxy) == [True] * len(ids) + [False] * len(ids)
 
@@ -209,7 +209,7 @@ def session_token(exchange):
 def test_aws_names_and_a_session_token_are_used(s3_stack, proxy):
     stack = s3_stack(**NO_KEYS, AWS_ACCESS_KEY_ID=KEY_ID, AWS_SECRET_ACCESS_KEY=SECRET,
                      AWS_SESSION_TOKEN="a/b+c==")
-    round_trip(stack, stack.client(), {new_id(): b"body"})
+    round_trip(stack, stack.client(), {new_id(): bytes(LARGE)})
     assert gets(proxy) == [True, False]
     assert {session_token(exchange) for exchange in proxy.seen} == {"a/b+c=="}
 
@@ -294,7 +294,7 @@ def test_a_roles_credentials_are_renewed_without_a_restart(s3_stack, roles, prox
         client.get_cas(new_id())
         wait_for(lambda: cas_key(client, id) not in queued(stack), "the upload")
         return {(seen.method, session_token(seen)) for seen in proxy.seen} == {
-            ("PUT", session), ("HEAD", session)}
+            ("PUT", session), ("GET", session)}
 
     roles.life = 3
     stack = s3_stack(worker=True, S3_UPLOAD_INTERVAL="100ms", **roles.settings(kind))
@@ -309,7 +309,7 @@ def test_a_roles_credentials_are_renewed_without_a_restart(s3_stack, roles, prox
 def test_a_role_is_asked_once_and_again_when_s3_refuses_its_keys(s3_stack, roles, proxy):
     stack = s3_stack(FCGI_PROCESSES=1, **roles.settings("container"))
     client = stack.client()
-    id, body = put(client)
+    id, body = put(client, LARGE)
     stack.evict_all()
     roles.paths.clear()
     assert all(client.get_cas(id).is_hit(body) for _ in range(3)) and len(roles.paths) == 1
@@ -342,7 +342,7 @@ def test_an_instances_keys_outlast_a_metadata_outage(s3_stack, roles):
     roles.life = -60
     stack = s3_stack(FCGI_PROCESSES=1, **roles.settings("instance"))
     client = stack.client()
-    id, body = put(client)
+    id, body = put(client, LARGE)
     stack.evict_all()
     assert client.get_cas(id).is_hit(body)
 

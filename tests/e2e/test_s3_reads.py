@@ -4,10 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import KIB, MIB, new_id, sha256, wait_for
+from harness import KIB, MIB, new_id, new_project, sha256, wait_for
 from harness.far_s3 import FarS3
 from harness.reapi import Code, Reapi, code_of, digest, pb
 from harness.store import LARGE, cas_key, put, queued
+from harness.tools import Workspace, manual_lines
 
 
 @pytest.fixture
@@ -18,7 +19,7 @@ def far():
 
 @pytest.fixture
 def node(make_stack, far):
-    return lambda **settings: make_stack(worker=False, **far.settings(), **settings)
+    return lambda **options: make_stack(**{"worker": False, **far.settings(), **options})
 
 
 def plant_blob(far, client, body):
@@ -158,3 +159,41 @@ def test_batches_ask_side_by_side_and_for_as_long_as_s3_answers(node, far):
     assert api.get(list(map(digest, bodies[:128]))) == bodies[:128]
     counts = far.counts()
     assert counts["requests"] == 128 and counts["most_in_flight"] > 64
+
+
+@pytest.mark.uninstrumented
+def test_bazel_without_the_bytes_outlasts_an_outage(node, far, tmp_path):
+    """The first action hits without its output, which the second then needs."""
+    stack = node(S3_LOOKUP_TIMEOUT="1s")
+    work = Workspace(tmp_path / "work", stack, new_project(), {
+        "WORKSPACE": "", "input": "", "rules.bzl": """
+def _run(ctx):
+    out = ctx.actions.declare_file(ctx.label.name + ".out")
+    ctx.actions.run_shell(inputs = ctx.files.srcs, outputs = [out], command = ctx.attr.cmd,
+                          arguments = [out.path] + [src.path for src in ctx.files.srcs])
+    return [DefaultInfo(files = depset([out]))]
+
+run = rule(_run, attrs = {"cmd": attr.string(), "srcs": attr.label_list(allow_files = True)})
+""", "BUILD": """
+load(":rules.bzl", "run")
+run(name = "first", cmd = "head -c 9999 /dev/urandom >$1")
+run(name = "second", srcs = [":first", "input"], cmd = "cat $2 $3 >$1")
+""", ".bazelrc": """
+startup --max_idle_secs=120 --host_jvm_args=-XX:TieredStopAtLevel=1
+build --spawn_strategy=local --noshow_progress --color=no --remote_download_minimal
+"""})
+    over_grpc, over_http = manual_lines("Bazel")
+    try:
+        work.run(over_grpc, stack.token)
+
+        # No look-up makes ten tries in a second, so over gRPC Bazel itself must ask again.
+        for lines, faults in (over_grpc, 10), (over_http, 2):
+            stack.once("hydrate")
+            stack.evict_all()
+            work.write("input", str(faults))
+            far.counts(reset=True)
+            far.fail(503, method="GET", key="/blobs/", times=faults)
+            assert "1 remote cache hit" in work.run("bazel clean\n" + lines, stack.token)
+            assert far.counts()["faults"] == faults
+    finally:
+        work.run("bazel shutdown; chmod -R u+w ~", stack.token)

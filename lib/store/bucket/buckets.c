@@ -3,7 +3,6 @@
 #include <stdlib.h>
 
 #include "base/text.h"
-#include "node.h"
 #include "settings/settings.h"
 #include "store/bucket/remote.h"
 #include "store/index/facts.h"
@@ -69,28 +68,37 @@ delete_page(const char *bucket, const char *prefix, const struct s3_page *page, 
 	return result;
 }
 
+struct sweep {
+	const char *bucket;
+	char prefix[sizeof(struct project) + 1];
+	struct s3_page page;
+	int64_t removed;
+};
+
+static enum result
+sweep_page(void *arg)
+{
+	struct sweep *sweep = arg;
+
+	return s3_list(&sweep->page, sweep->bucket, sweep->prefix)
+	    ?: delete_page(sweep->bucket, sweep->prefix, &sweep->page, &sweep->removed);
+}
+
 static enum result
 delete_objects(const char *bucket, const struct project *project, progress_fn *go_on)
 {
-	char prefix[sizeof(project->name) + 1];
-	struct s3_page page = { 0 };
+	struct sweep sweep = { bucket };
 	enum result result;
 
 	if (bucket == NULL)
 		return R_DONE;
-	text_format(prefix, sizeof(prefix), "%s/", project->name);
+	text_format(sweep.prefix, sizeof(sweep.prefix), "%s/", project->name);
 	do {
-		int lock = remote_lock(project, true);
-		int64_t removed = 0;
-
-		result = lock != -1 ? s3_list(&page, bucket, prefix) : R_BUSY;
-		if (result == R_DONE)
-			result = delete_page(bucket, prefix, &page, &removed);
-		lock_release(lock);
-		if (result == R_DONE && !go_on(removed, 0))
+		result = remote_run_alone(project, sweep_page, &sweep);
+		if (result == R_DONE && !go_on(sweep.removed, 0))
 			result = R_CUT;
-	} while (result == R_DONE && page.token.size > 0);
-	s3_page_free(&page);
+	} while (result == R_DONE && sweep.page.token.size > 0);
+	s3_page_free(&sweep.page);
 	return result;
 }
 

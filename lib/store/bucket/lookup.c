@@ -12,6 +12,9 @@
 #define TRIP_TIME (2 * SECONDS)
 #define SHARE_TIME SECONDS
 
+/* Many look-ups may need longer than one. They get it so often, if S3 is answering. */
+#define EXTENSIONS_MAX 2
+
 /* This process's look-ups. */
 static metric failures_in_a_row, tripped_until, waiting_threads;
 
@@ -71,7 +74,7 @@ read_answer(struct lookup *lookup, struct http_call *call)
 		call->reply = (struct buf){ 0 };
 		buf_add(&lookup->body, "", 0);
 	}
-	lookup->is_pending = lookup->result == R_BUSY ||
+	lookup->is_pending = lookup->result == R_BUSY || lookup->result == R_TIMEOUT ||
 	    (lookup->result == R_MISMATCH && ++lookup->mismatches < REMOTE_MISMATCHES_MAX);
 }
 
@@ -92,7 +95,8 @@ ask(struct lookup *lookups, size_t count, int64_t timeout, struct progress *prog
 
 		calls[i].timeout = timeout;
 		if (lookup->is_pending)
-			remote_prepare_find(&calls[i], lookup->key, is_large ? 0 : lookup->body_limit);
+			remote_prepare_find(
+			    &calls[i], lookup->key, is_large ? 0 : lookup->body_limit);
 	}
 	http_run(calls, count);
 
@@ -103,10 +107,10 @@ ask(struct lookup *lookups, size_t count, int64_t timeout, struct progress *prog
 		/* One log line says as much as a thousand. */
 		if (lookup->is_pending && calls[i].timed_out && progress->has_timed_out) {
 			lookup->result = R_TIMEOUT;
-			lookup->is_pending = false;
 		} else if (lookup->is_pending) {
 			read_answer(lookup, &calls[i]);
-			progress->settled += lookup->result != R_BUSY && lookup->result != R_TIMEOUT;
+			progress->settled +=
+			    lookup->result != R_BUSY && lookup->result != R_TIMEOUT;
 		}
 		progress->has_timed_out |= calls[i].timed_out;
 		progress->pending += lookup->is_pending;
@@ -120,8 +124,15 @@ ask_until(struct lookup *lookups, size_t count, int64_t deadline)
 {
 	struct progress progress = { 0 };
 
-	for (int try = 1; clock_steady() < deadline; try++) {
+	if (clock_steady() >= deadline)
+		return; /* it went by in waiting for another reader */
+	for (int try = 1, extensions = 0; clock_steady() < deadline; try++) {
+		size_t settled = progress.settled;
+
 		ask(lookups, count, max64(deadline - clock_steady(), 1), &progress);
+		if (progress.has_timed_out && progress.settled > settled &&
+		    extensions++ < EXTENSIONS_MAX)
+			deadline = clock_steady() + settings.s3_lookup_timeout;
 		if (progress.pending == 0 ||
 		    (progress.settled == 0 && failures_in_a_row >= FAILURES_TO_TRIP) ||
 		    !remote_pause(try, deadline))
@@ -159,7 +170,8 @@ fetch(struct lookup *lookups, size_t count, int64_t began)
 	if (is_any_pending)
 		ask_until(lookups, count, began + settings.s3_lookup_timeout);
 	for (size_t i = 0; i < count; i++)
-		if (lookups[i].result == R_DONE && lookups[i].body_limit > 0 && !lookups[i].is_shared)
+		if (lookups[i].result == R_DONE && lookups[i].body_limit > 0 &&
+		    !lookups[i].is_shared)
 			share(&lookups[i]);
 	lock_release(lock);
 }
@@ -190,8 +202,8 @@ update_index(const struct lookup *lookups, size_t count)
 			continue;
 		if (db == NULL)
 			db = db_write(DB_METADATA, is_there ? DB_OPTIONAL : DB_LAZY);
-		index_note_remote(db, lookup->key, &lookup->known, is_there ? lookup->seal.size : -1,
-		    lookup->object.stored_at);
+		index_note_remote(db, lookup->key, &lookup->known,
+		    is_there ? lookup->seal.size : -1, lookup->object.stored_at);
 	}
 	if (db != NULL)
 		db_end(db);

@@ -112,18 +112,6 @@ remote_pause(int try, int64_t deadline)
 	return true;
 }
 
-enum result
-remote_head(const struct key *key, struct seal *seal, struct remote_object *object)
-{
-	struct http_call call = { .timeout = settings.s3_stall_timeout };
-
-	remote_prepare_find(&call, key, 0);
-	http_run(&call, 1);
-	enum result result = remote_read_reply(&call, key, seal, object);
-	http_free(&call);
-	return result;
-}
-
 bool
 remote_is_outdated(const struct seal *object, const struct index_entry *known)
 {
@@ -216,23 +204,60 @@ remember_upload(void *key, const char *upload_id)
 	transfers_set_upload_id(key, upload_id);
 }
 
-enum result
-remote_write(const struct key *key, const struct seal *seal, struct http_body body)
-{
-	struct sha256_hex sum = sha256_hex(seal->sum);
+/* A PUT, and the text that its headers point to. */
+struct put {
+	struct s3_request request;
+	struct sha256_hex sum;
 	char written[24];
-	struct s3_request request = { "PUT", remote_bucket(key), key->path,
-		.headers = { { "content-type", "application/octet-stream" }, { META_SUM, sum.text },
-		    { META_WRITTEN, written } },
-		.body = body, .body_sum = &seal->sum };
+};
 
-	text_format(written, sizeof(written), "%" PRId64, seal->written_ns);
-	sigv4_add(request.headers, META_DECLARED, seal->is_declared ? sum.text : NULL);
-	sigv4_add(request.headers, META_ATTRIBUTES,
-	    seal->attributes[0] != '\0' ? seal->attributes : NULL);
-	if (body.data == NULL && body.size > settings.s3_part_size)
-		return s3_put_in_parts(&request, remember_upload, (void *)key);
-	return s3_do(&request);
+static const struct s3_request *
+describe(struct put *put, const struct key *key, const struct seal *seal, struct http_body body)
+{
+	struct sigv4_pair *headers = put->request.headers;
+
+	put->request = (struct s3_request){ "PUT", remote_bucket(key), key->path,
+		.headers = { { "content-type", "application/octet-stream" } }, .body = body,
+		.body_sum = body.size > 0 ? &seal->sum : NULL };
+	put->sum = sha256_hex(seal->sum);
+	text_format(put->written, sizeof(put->written), "%" PRId64, seal->written_ns);
+	sigv4_add(headers, META_SUM, seal->has_sum ? put->sum.text : NULL);
+	sigv4_add(headers, META_WRITTEN, put->written);
+	sigv4_add(headers, META_DECLARED, seal->is_declared ? put->sum.text : NULL);
+	sigv4_add(headers, META_ATTRIBUTES, seal->attributes[0] != '\0' ? seal->attributes : NULL);
+	return &put->request;
+}
+
+void
+remote_prepare_write(
+    struct http_call *call, const struct key *key, const struct seal *seal, struct http_body body)
+{
+	struct put put;
+
+	s3_prepare(call, describe(&put, key, seal, body));
+}
+
+enum result
+remote_write_outcome(const struct http_call *call, const struct key *key)
+{
+	return s3_outcome(call, &(struct s3_request){ "PUT", remote_bucket(key), key->path });
+}
+
+enum result
+remote_write_in_parts(const struct key *key, const struct seal *seal, struct http_body body)
+{
+	struct put put;
+
+	return s3_put_in_parts(describe(&put, key, seal, body), remember_upload, (void *)key);
+}
+
+enum result
+remote_renew(const struct key *key, const struct seal *seal, const struct remote_object *object)
+{
+	struct put put;
+
+	return s3_copy_onto_itself(
+	    describe(&put, key, seal, (struct http_body){ 0 }), object->etag);
 }
 
 enum result
@@ -243,16 +268,37 @@ remote_delete(const struct key *key)
 	return result == R_MISSING ? R_DONE : result;
 }
 
-/* The kernel lets shared holders starve an exclusive one, so all pass one by one through a gate. */
-int
-remote_lock(const struct project *project, bool is_exclusive)
+static int
+lock_project(const char *kind, const struct project *project, enum lock_mode mode)
 {
 	char name[sizeof(project->name) + 16];
 
-	text_format(name, sizeof(name), "gate %s", project->name);
-	int gate = lock_take(name, LOCK_EXCLUSIVE);
-	text_format(name, sizeof(name), "objects %s", project->name);
-	int lock = gate != -1 ? lock_take(name, is_exclusive ? LOCK_EXCLUSIVE : LOCK_SHARED) : -1;
+	text_format(name, sizeof(name), "%s %s", kind, project->name);
+	return lock_take(name, mode);
+}
+
+/*
+ * The kernel lets shared holders starve an exclusive one, so all pass one by one through a gate.
+ * The exclusive holder keeps that shut, so whoever is through it has nothing more to wait for.
+ */
+int
+remote_lock_shared(const struct project *project, bool may_wait)
+{
+	int gate = lock_project("gate", project, may_wait ? LOCK_EXCLUSIVE : LOCK_IF_FREE);
+	int lock = gate != -1 ? lock_project("objects", project, LOCK_SHARED) : -1;
+
 	lock_release(gate);
 	return lock;
+}
+
+enum result
+remote_run_alone(const struct project *project, enum result (*work)(void *arg), void *arg)
+{
+	int gate = lock_project("gate", project, LOCK_EXCLUSIVE);
+	int lock = gate != -1 ? lock_project("objects", project, LOCK_EXCLUSIVE) : -1;
+	enum result result = lock != -1 ? work(arg) : R_BUSY;
+
+	lock_release(lock);
+	lock_release(gate);
+	return result;
 }

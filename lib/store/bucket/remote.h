@@ -40,9 +40,6 @@ int64_t remote_delay(int try);
 /* Waits so long. False, at once, if that would leave no time before the deadline. */
 bool remote_pause(int try, int64_t deadline);
 
-/* For the worker: one look-up, always made, with no regard to the index. */
-enum result remote_head(const struct key *key, struct seal *seal, struct remote_object *object);
-
 /*
  * Reads a range of that version, or gives R_MISSING. After a fault it goes on where it was, until
  * S3_LOOKUP_TIMEOUT has passed without a byte.
@@ -50,8 +47,16 @@ enum result remote_head(const struct key *key, struct seal *seal, struct remote_
 enum result remote_read(const struct key *key, const struct remote_object *object, int64_t offset,
     int64_t size, sink_fn *sink, void *arg);
 
-/* Uploads with the seal as metadata, in parts if `body` is a large file. */
-enum result remote_write(const struct key *key, const struct seal *seal, struct http_body body);
+/* Uploading, with the seal as metadata: in one call that the caller runs, or in parts. */
+void remote_prepare_write(
+    struct http_call *call, const struct key *key, const struct seal *seal, struct http_body body);
+enum result remote_write_outcome(const struct http_call *call, const struct key *key);
+enum result remote_write_in_parts(
+    const struct key *key, const struct seal *seal, struct http_body body);
+
+/* Restarts the age of that version, which `seal` describes; or gives R_MISSING. */
+enum result remote_renew(
+    const struct key *key, const struct seal *seal, const struct remote_object *object);
 
 enum result remote_delete(const struct key *key);
 
@@ -59,6 +64,10 @@ enum result remote_delete(const struct key *key);
  * A project's objects are written under a shared lock, and cleaned under an exclusive one. So a
  * clean neither misses an upload that began before it, nor deletes one that came after.
  */
-int remote_lock(const struct project *project, bool is_exclusive);
+int remote_lock_shared(const struct project *project, bool may_wait);
+
+/* Runs `work` under the exclusive lock. */
+enum result remote_run_alone(
+    const struct project *project, enum result (*work)(void *arg), void *arg);
 
 #endif

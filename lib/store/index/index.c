@@ -202,7 +202,7 @@ index_forget(struct db *db, int64_t id)
 bool
 index_find_oldest(struct db *db, const struct project *project, struct oldest *oldest)
 {
-#define OLDEST \
+#define OLDEST                                                                          \
 	"SELECT a.id, a.key, a.written_ns, a.generation = p.generation, a.accessed_at," \
 	" coalesce(a.stored_at, a.confirmed_at) FROM "
 	sqlite3_stmt *row = project == NULL

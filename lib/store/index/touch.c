@@ -2,7 +2,9 @@
 
 #include "metrics.h"
 #include "node.h"
+#include "store/index/index.h"
 #include "store/index/sql.h"
+#include "store/index/transfers.h"
 
 #define SLOT_BITS 16
 #define SLOTS (1 << SLOT_BITS)
@@ -147,6 +149,8 @@ touch_renew(struct db *db, enum db_name name, int64_t id)
 		return false;
 	db_run(db, "DELETE FROM uses WHERE id = ?1", INT(id));
 	db_run(db, renew[name], INT(id), INT(min64(at, clock_wall())));
+	if (name == DB_METADATA && !index_is_old(at))
+		transfers_renew_if_old(db, id);
 	return true;
 }
 

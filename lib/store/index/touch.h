@@ -19,7 +19,10 @@ void touch(const struct key *key);
 /* Writes all times so far; unless it is optional, waits for another that has begun to. */
 enum result touch_flush(enum db_name name, enum db_mode mode);
 
-/* Inside a transaction: if the key with this id has a use, moves its row back in the queue. */
+/*
+ * Inside a transaction: if the key with this id has a use, moves its row back in the queue, and has
+ * its object renewed in S3 if that is old.
+ */
 bool touch_renew(struct db *db, enum db_name name, int64_t id);
 
 /* A step of renewing all, from the id `*after` on. That is INT64_MAX at the end. */

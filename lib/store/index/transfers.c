@@ -6,6 +6,7 @@
 #include "base/text.h"
 #include "node.h"
 #include "s3/s3.h"
+#include "settings/settings.h"
 #include "store/index/recent.h"
 #include "store/index/sql.h"
 
@@ -40,7 +41,8 @@ transfers_add_upload(struct db *db, const struct key *key, bool is_adopted)
 	db_run(db,
 	    "INSERT INTO transfers (id, key, direction, is_adopted, ticket, queued_at, due_at)"
 	    " VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6) ON CONFLICT DO UPDATE SET key = ?2, direction = ?3,"
-	    " is_adopted = ?4 AND (is_adopted OR direction != ?3), ticket = ?5, attempts = 0, due_at = ?6",
+	    " is_adopted = ?4 AND (is_adopted OR direction != ?3), ticket = ?5, attempts = 0, due_at = ?6,"
+	    " is_renewal = 0",
 	    INT(key->id), TEXT(key->path), INT(UPLOAD), INT(is_adopted), INT(random_id()),
 	    INT(clock_wall()));
 }
@@ -50,6 +52,25 @@ transfers_has_upload(struct db *db, const struct key *key)
 {
 	return db_number(db, "SELECT 1 FROM transfers WHERE id = ?1 AND direction = ?2",
 	    INT(key->id), INT(UPLOAD));
+}
+
+void
+transfers_renew_if_old(struct db *db, int64_t id)
+{
+	if (s3_is_configured())
+		db_run(db,
+		    "INSERT OR IGNORE INTO transfers"
+		    " (id, key, direction, is_adopted, is_renewal, ticket, queued_at, due_at)"
+		    " SELECT id, key, ?2, 1, 1, random(), ?3, ?3 FROM cache_artifacts"
+		    " WHERE id = ?1 AND in_s3 AND coalesce(stored_at, confirmed_at) < ?3 - ?4",
+		    INT(id), INT(UPLOAD), INT(clock_wall()), INT(settings.s3_renew_after));
+}
+
+int64_t
+transfers_renewal_queued_at(struct db *db, int64_t id)
+{
+	return db_number(
+	    db, "SELECT queued_at FROM transfers WHERE id = ?1 AND is_renewal", INT(id));
 }
 
 void
@@ -116,15 +137,35 @@ is_among(int64_t id, const int64_t *ids, size_t count)
 	return count > 0;
 }
 
+bool
+transfers_next_project(struct db *db, enum direction direction, struct project *project)
+{
+	for (bool is_due = false; !is_due;) {
+		sqlite3_stmt *row = db_query(db,
+		    "SELECT project, due_at <= ?3 FROM transfers INDEXED BY transfers_by_project"
+		    " WHERE direction = ?1 AND project > ?2 ORDER BY project, due_at LIMIT 1",
+		    INT(direction), TEXT(project->name), INT(clock_wall()));
+		struct project next;
+
+		if (!db_row(db, row) || !text_copy(next.name, sizeof(next.name), db_text(row, 0)))
+			return false;
+		is_due = sqlite3_column_int(row, 1);
+		sqlite3_reset(row);
+		*project = next;
+	}
+	return true;
+}
+
 enum result
-transfers_next(
-    struct transfer *transfer, enum direction direction, const int64_t *busy, size_t busy_count)
+transfers_next(struct transfer *transfer, enum direction direction, const struct project *project,
+    const int64_t *busy, size_t busy_count)
 {
 	struct db *db = db_read(DB_METADATA);
 	sqlite3_stmt *row = db_query(db,
-	    "SELECT id, key, ticket, attempts, is_adopted, upload_id FROM transfers"
-	    " WHERE direction = ?1 AND due_at <= ?2 ORDER BY due_at",
-	    INT(direction), INT(clock_wall()));
+	    "SELECT id, key, ticket, attempts, is_adopted, upload_id, is_renewal"
+	    " FROM transfers INDEXED BY transfers_by_project"
+	    " WHERE direction = ?1 AND project = ?3 AND due_at <= ?2 ORDER BY due_at",
+	    INT(direction), INT(clock_wall()), TEXT(project->name));
 	bool found = false;
 
 	while (!found && db_row(db, row))
@@ -134,6 +175,7 @@ transfers_next(
 		transfer->ticket = sqlite3_column_int64(row, 2);
 		transfer->attempts = sqlite3_column_int64(row, 3);
 		transfer->is_adopted = sqlite3_column_int(row, 4);
+		transfer->is_renewal = sqlite3_column_int(row, 6);
 		text_copy(transfer->upload_id, sizeof(transfer->upload_id), db_text(row, 5));
 	}
 
@@ -148,17 +190,15 @@ transfers_finish(struct db *db, const struct key *key, int64_t ticket)
 	           INT(ticket)) > 0;
 }
 
-enum result
-transfers_postpone(const struct transfer *transfer)
+void
+transfers_postpone(struct db *db, const struct transfer *transfer)
 {
 	int64_t longest = min64(2 * FIRST_DELAY << min64(transfer->attempts, 20), RETRY_DELAY_MAX);
 	int64_t delay = longest / 2 + random_id() % (longest / 2);
-	struct db *db = db_write(DB_METADATA, DB_LAZY);
 
 	db_run(db,
 	    "UPDATE transfers SET attempts = attempts + 1, due_at = ?3 WHERE id = ?1 AND ticket = ?2",
 	    INT(transfer->key.id), INT(transfer->ticket), INT(clock_wall() + delay));
-	return db_end(db);
 }
 
 static bool

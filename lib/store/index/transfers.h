@@ -20,7 +20,7 @@ enum direction { UPLOAD = 1, DOWNLOAD = 2 };
 struct transfer {
 	struct key key;
 	int64_t ticket, attempts;
-	bool is_adopted;
+	bool is_adopted, is_renewal;
 	char upload_id[1024]; /* a multipart upload that an earlier try may have left open */
 };
 
@@ -32,6 +32,15 @@ void transfers_start(void);
 
 void transfers_add_upload(struct db *db, const struct key *key, bool is_adopted);
 bool transfers_has_upload(struct db *db, const struct key *key);
+
+/*
+ * For a key that is in use: if its object is older than S3_RENEW_AFTER, queues its renewal. That is
+ * an upload, but one that hides nothing in S3 and gives way to any other.
+ */
+void transfers_renew_if_old(struct db *db, int64_t id);
+
+/* When the key's renewal was queued; 0 if it has none. */
+int64_t transfers_renewal_queued_at(struct db *db, int64_t id);
 
 /* Asks for a download without waiting for the database: the request goes to shared memory. */
 void transfers_request_download(const struct key *key);
@@ -45,15 +54,18 @@ int64_t transfers_claim_download(struct db *db, const struct key *key);
 /* Turns the download requests into rows. Unless it is optional, all so far then have one. */
 enum result transfers_add_downloads(enum db_mode mode);
 
-/* Finds the transfer that has been due longest, passing over the keys whose ids are in `busy`. */
-enum result transfers_next(
-    struct transfer *transfer, enum direction direction, const int64_t *busy, size_t busy_count);
+/* Moves on to the next project that has a transfer due. Start with an empty name. */
+bool transfers_next_project(struct db *db, enum direction direction, struct project *project);
+
+/* Finds its transfer that has been due longest, passing over the keys whose ids are in `busy`. */
+enum result transfers_next(struct transfer *transfer, enum direction direction,
+    const struct project *project, const int64_t *busy, size_t busy_count);
 
 /* Removes the transfer. False if it was superseded, and so stays queued. */
 bool transfers_finish(struct db *db, const struct key *key, int64_t ticket);
 
 /* After a failure: tries again later, and the later the more often it has failed. */
-enum result transfers_postpone(const struct transfer *transfer);
+void transfers_postpone(struct db *db, const struct transfer *transfer);
 
 bool transfers_are_postponed(enum direction direction);
 

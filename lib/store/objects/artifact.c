@@ -231,11 +231,13 @@ open_remote(struct artifact *artifact, const struct lookup *lookup, import_fn *i
 	case R_MISMATCH:
 		transfers_request_download(key); /* the worker deletes what is damaged */
 		return R_MISSING;
-	case R_MISSING: return R_MISSING;
+	case R_MISSING:
+		return R_MISSING;
 	case R_FAILED:
 		/* Without the right to list, AWS refuses a key that is not there. */
 		return artifact->is_expected ? R_BUSY : R_MISSING;
-	default: return R_BUSY;
+	default:
+		return R_BUSY;
 	}
 }
 
@@ -295,7 +297,8 @@ artifact_read(struct artifact *artifact, int64_t offset, int64_t size, sink_fn *
 	if (size == seal->size && seal->has_sum)
 		check.hasher = hasher_begin();
 	if (artifact->tier == TIER_S3)
-		result = remote_read(artifact->key, &artifact->remote, offset, size, check_and_pass, &check);
+		result = remote_read(
+		    artifact->key, &artifact->remote, offset, size, check_and_pass, &check);
 	else if (!file_pour(artifact->fd, offset, size, check_and_pass, &check) &&
 	    check.fault == R_DONE)
 		result = read_fault(artifact);

@@ -22,13 +22,13 @@ struct artifact {
 	int fd;
 	bool is_hashed;
 	bool is_expected; /* the index has it in S3; set also by a find that fails */
-	void *body; /* all of a small one */
+	void *body;       /* all of a small one */
 	struct remote_object remote;
 };
 
 /*
- * Looks on disk and then in S3, notes the access, and sees to it that what S3 has comes to the disk.
- * R_BUSY if S3 may have it but cannot say now.
+ * Looks on disk and then in S3, notes the access, and sees to it that what S3 has comes to the
+ * disk. R_BUSY if S3 may have it but cannot say now.
  */
 enum result artifact_find(struct artifact *artifact, const struct key *key);
 

@@ -80,7 +80,8 @@ take_tickets(struct item **group, size_t count)
 	for (size_t i = 0; i < count; i++) {
 		struct item *item = group[i];
 
-		if (index_note_remote(db, &item->key, &item->known, item->seal.size, item->stored_at))
+		if (index_note_remote(
+		        db, &item->key, &item->known, item->seal.size, item->stored_at))
 			item->ticket = transfers_claim_download(db, &item->key);
 	}
 	return db_end(db);
@@ -137,7 +138,8 @@ work(void *unused)
 
 	for (size_t count; (count = take_group(group)) > 0;) {
 		struct space space = space_measure();
-		bool is_ours = !room_is_any(space_excess(&space)) && take_tickets(group, count) == R_DONE;
+		bool is_ours =
+		    !room_is_any(space_excess(&space)) && take_tickets(group, count) == R_DONE;
 		size_t bytes = 0;
 
 		if (is_ours)

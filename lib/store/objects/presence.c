@@ -127,7 +127,8 @@ presence_is_stored(const struct key *key)
 
 	if (artifact_is_sound(key))
 		return renew_file(key);
-	if (!s3_is_configured() || index_look_up(key, &lookup.known) != R_DONE || !lookup.known.in_s3)
+	if (!s3_is_configured() || index_look_up(key, &lookup.known) != R_DONE ||
+	    !lookup.known.in_s3)
 		return false;
 	lookup_run(&lookup, 1);
 	if (lookup.result == R_DONE)

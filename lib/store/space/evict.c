@@ -8,6 +8,7 @@
 #include "store/index/facts.h"
 #include "store/index/files.h"
 #include "store/index/touch.h"
+#include "store/index/transfers.h"
 
 #define ROWS_PER_STEP 512
 #define FILES_PER_STEP 64
@@ -15,6 +16,9 @@
 
 /* With so many, the fault is in the disk and not in the files. */
 #define FAILURES_MAX 512
+
+/* For how long a file is kept for its renewal, while uploads may be refused for want of room. */
+#define RENEWAL_GRACE (20 * SECONDS)
 
 static struct job_metrics *evictions;
 
@@ -97,6 +101,31 @@ find_next(struct db *db, const struct eviction *eviction, struct oldest *oldest)
 	    (oldest->is_void || oldest->key.id != eviction->first_failed);
 }
 
+enum verdict { EVICT, PASS_OVER, STOP };
+
+/*
+ * An old object may have expired, so a file that is still in use first has it renewed, and goes to
+ * the back of the queue meanwhile. A file that is cold would be left to expire anyway.
+ */
+static enum verdict
+judge(struct db *db, const struct oldest *oldest)
+{
+	if (oldest->is_void || touch_renew(db, DB_METADATA, oldest->key.id))
+		return PASS_OVER;
+	if (!s3_is_configured() || !index_is_old(oldest->stored_at) ||
+	    index_is_old(oldest->accessed_at))
+		return EVICT;
+
+	transfers_renew_if_old(db, oldest->key.id);
+	int64_t queued_at = transfers_renewal_queued_at(db, oldest->key.id), now = clock_wall();
+	if (queued_at > now || now - queued_at >= RENEWAL_GRACE)
+		return EVICT;
+	if (oldest->accessed_at >= queued_at)
+		return STOP;
+	index_renew(db, &oldest->key);
+	return PASS_OVER;
+}
+
 enum result
 evict_step(struct eviction *eviction, struct room goal)
 {
@@ -108,7 +137,11 @@ evict_step(struct eviction *eviction, struct room goal)
 	for (bool is_wanted = facts_match_buckets(db); is_wanted && rows < ROWS_PER_STEP &&
 	     count < FILES_PER_STEP && find_next(db, eviction, &oldest);
 	     rows++) {
-		if (!oldest.is_void && !touch_renew(db, DB_METADATA, oldest.key.id))
+		enum verdict verdict = judge(db, &oldest);
+
+		if (verdict == STOP)
+			break;
+		if (verdict == EVICT)
 			fds[count++] = evict_file(db, &oldest, eviction);
 		is_wanted = eviction->freed.bytes - before.freed.bytes < goal.bytes ||
 		    eviction->freed.inodes - before.freed.inodes < goal.inodes;

@@ -7,6 +7,7 @@
 #include "base/digest.h"
 #include "base/text.h"
 #include "log.h"
+#include "node.h"
 #include "store/bucket/buckets.h"
 #include "store/disk/tree.h"
 #include "store/index/projects.h"
@@ -95,9 +96,25 @@ finish_one(enum db_name name, const struct cleaning *cleaning, progress_fn *go_o
 	return result;
 }
 
-/* One project that fails does not hold up the others. */
+/* Whoever had the project's lock before may have left nothing to do. */
 static enum result
-finish_all(enum db_name name, progress_fn *go_on)
+finish_under_lock(enum db_name name, const struct cleaning *found, progress_fn *go_on)
+{
+	struct cleaning cleaning = { found->id - 1 };
+	char lock_name[sizeof(found->project.name) + 8];
+
+	text_format(lock_name, sizeof(lock_name), "clean %s", found->project.name);
+	int lock = lock_take(lock_name, LOCK_EXCLUSIVE);
+	enum result result = lock != -1 ? projects_next_cleaning(name, &cleaning) : R_FAILED;
+	if (result == R_DONE && cleaning.id == found->id)
+		result = finish_one(name, found, go_on);
+	lock_release(lock);
+	return result == R_MISSING ? R_DONE : result;
+}
+
+/* Of one project, or with NULL of all. One that fails does not hold up the others. */
+static enum result
+finish_all(enum db_name name, const struct project *only, progress_fn *go_on)
 {
 	struct cleaning cleaning = { 0 };
 	enum result worst = R_DONE, result;
@@ -107,9 +124,11 @@ finish_all(enum db_name name, progress_fn *go_on)
 		 */
 		enum result local = R_DONE;
 
+		if (only != NULL && !text_equal(only->name, cleaning.project.name))
+			continue;
 		if (name == DB_METADATA && (local = empty_trash(go_on)) == R_DONE)
-			local = finish_all(DB_KEY_VALUE, go_on);
-		if (local == R_CUT || (result = finish_one(name, &cleaning, go_on)) == R_CUT)
+			local = finish_all(DB_KEY_VALUE, only, go_on);
+		if (local == R_CUT || (result = finish_under_lock(name, &cleaning, go_on)) == R_CUT)
 			return R_CUT;
 		if (local != R_DONE || result != R_DONE)
 			worst = result != R_DONE ? result : local;
@@ -118,12 +137,18 @@ finish_all(enum db_name name, progress_fn *go_on)
 }
 
 enum result
-clean_finish(progress_fn *go_on)
+clean_finish_project(const struct project *project, progress_fn *go_on)
 {
-	enum result result = finish_all(DB_METADATA, go_on);
+	enum result result = finish_all(DB_METADATA, project, go_on);
 
 	/* Trash and void entries outlive a metadata.db that is lost. */
 	if (result == R_DONE)
 		result = empty_trash(go_on);
-	return result == R_DONE ? finish_all(DB_KEY_VALUE, go_on) : result;
+	return result == R_DONE ? finish_all(DB_KEY_VALUE, project, go_on) : result;
+}
+
+enum result
+clean_finish(progress_fn *go_on)
+{
+	return clean_finish_project(NULL, go_on);
 }

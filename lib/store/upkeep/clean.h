@@ -12,7 +12,10 @@
 enum result clean_request(const struct project *project);
 bool clean_is_pending(void);
 
-/* Removes what all requests so far have left. The caller holds the "clean" job's lock. */
+/* Removes what all requests so far have left. */
 enum result clean_finish(progress_fn *go_on);
+
+/* The same for one project, whatever becomes of the others. */
+enum result clean_finish_project(const struct project *project, progress_fn *go_on);
 
 #endif

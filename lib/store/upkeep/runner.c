@@ -1,137 +1,330 @@
 #include "store/upkeep/runner.h"
 
 #include <inttypes.h>
+#include <stdatomic.h>
+#include <stddef.h>
 #include <stdlib.h>
 
-#include "base/digest.h"
+#include "base/file.h"
 #include "base/text.h"
 #include "base/thread.h"
 #include "log.h"
+#include "node.h"
 #include "settings/settings.h"
+#include "store/upkeep/lanes.h"
 
 #define QUICK_TRIES 3
-#define LOOK_AGAIN 200
+#define LOOK_AGAIN 100
 
-/* Failures in a row that end a run. One that took a whole time-out counts for more. */
-#define CONSECUTIVE_FAILURES_MAX 64
-#define TIMEOUT_WEIGHT 8
+/* For how long a task that has ended waits for others to share its commit. */
+#define GROUP_TIME 4
 
-struct run {
-	progress_fn *go_on;
-	enum direction direction;
-	transfer_fn *carry_out;
+enum state { FREE, WAITING, CALLING, ON_THREAD, ENDED };
 
-	pthread_mutex_t mutex;
-	pthread_cond_t changed;
-	int64_t *busy; /* by thread, the id of the key it is working on: no key is on two threads */
-	size_t threads, working;
-	int64_t consecutive_failures, done, failed, bytes;
+struct slot {
+	struct task task;
+	enum state state;
+	struct run *run;
+	struct lane *lane;
+	int tries;
+	int64_t due_at; /* of its next try, or of its commit */
+	pthread_t thread;
+	atomic_bool has_returned;
 };
 
-bool
-runner_has_work(enum direction direction)
-{
-	struct transfer transfer;
+struct run {
+	const struct transfer_kind *kind;
+	progress_fn *go_on;
+	struct lanes *lanes;
+	struct http_loop *loop;
+	struct slot *slots;
+	int64_t *busy; /* by slot, the id of its key: no key is in two */
+	size_t size, used;
+	int64_t refreshed_at, done, failed, bytes;
+};
 
-	return transfers_next(&transfer, direction, NULL, 0) == R_DONE;
+/* They outlast a run, so that a pause does. Each direction has one thread. */
+static struct lanes all_lanes[DOWNLOAD + 1];
+
+enum result
+task_call(struct task *task, step_fn *next)
+{
+	task->next = next;
+	return R_DONE;
 }
 
-/* An idle thread stays for as long as another works, since more may be queued meanwhile. */
-static bool
-claim(struct run *run, size_t thread, struct transfer *transfer)
+enum result
+task_thread(struct task *task, step_fn *next)
 {
-	while (run->consecutive_failures < CONSECUTIVE_FAILURES_MAX && run->go_on(0, 0)) {
-		enum result result =
-		    transfers_next(transfer, run->direction, run->busy, run->threads);
+	if (task->has_thread)
+		return next(task);
+	task->wants_thread = true;
+	return task_call(task, next);
+}
 
+static void
+clear(struct task *task)
+{
+	http_free(&task->call);
+	buf_free(&task->body);
+	file_close(task->fd);
+	lock_release(task->lock);
+	if (task->writer != NULL)
+		writer_free(task->writer);
+	free(task->writer);
+	*task = (struct task){ task->transfer, .fd = -1, .lock = -1 };
+}
+
+static void
+take_step(struct task *task)
+{
+	step_fn *step = task->next;
+
+	task->next = NULL;
+	task->result = step(task);
+}
+
+static void *
+work_alone(void *arg)
+{
+	struct slot *slot = arg;
+	struct task *task = &slot->task;
+
+	log_context("job", slot->run->kind->direction == UPLOAD ? "upload" : "hydrate");
+	for (take_step(task); task->next != NULL; take_step(task))
+		http_run(&task->call, 1);
+	slot->has_returned = true;
+	http_loop_wake(slot->run->loop);
+	return NULL;
+}
+
+static void
+end_try(struct slot *slot)
+{
+	if (slot->task.result == R_BUSY && slot->tries < QUICK_TRIES && slot->run->go_on(0, 0)) {
+		clear(&slot->task);
+		slot->state = WAITING;
+		slot->due_at = clock_steady() + remote_delay(slot->tries + 1);
+	} else {
+		slot->state = ENDED;
+		slot->due_at = clock_steady() + GROUP_TIME;
+	}
+}
+
+static void
+advance(struct slot *slot)
+{
+	struct task *task = &slot->task;
+
+	take_step(task);
+	if (task->next == NULL) {
+		end_try(slot);
+	} else if (!task->wants_thread) {
+		slot->state = CALLING;
+		slot->lane->calls++;
+		http_loop_add(slot->run->loop, &task->call);
+	} else {
+		task->has_thread = true;
+		slot->has_returned = false;
+		if (thread_start(&slot->thread, work_alone, slot)) {
+			slot->state = ON_THREAD;
+			slot->lane->threads++;
+			slot->run->lanes->threads++;
+		} else {
+			task->result = R_BUSY;
+			end_try(slot);
+		}
+	}
+}
+
+static void
+begin_try(struct slot *slot)
+{
+	slot->tries++;
+	slot->task.next = slot->run->kind->begin;
+	advance(slot);
+}
+
+static void
+take_reply(struct http_call *call)
+{
+	struct slot *slot = (struct slot *)((char *)call - offsetof(struct slot, task.call));
+
+	slot->lane->calls--;
+	if (call->status == 429 || call->status == 503)
+		lane_note_throttled(slot->lane);
+	advance(slot);
+}
+
+/* Starts a transfer in a free slot. False if there is none to start. */
+static bool
+claim(struct run *run, size_t at)
+{
+	struct slot *slot = &run->slots[at];
+
+	for (struct lane *lane; (lane = lanes_choose(run->lanes)) != NULL; lane->has_work = false) {
+		*slot = (struct slot){ { .fd = -1, .lock = -1 }, .run = run, .lane = lane };
+
+		enum result result = transfers_next(&slot->task.transfer, run->kind->direction,
+		    &lane->project, run->busy, run->size);
 		if (result == R_DONE) {
-			run->busy[thread] = transfer->key.id;
-			run->working++;
+			run->busy[at] = slot->task.transfer.key.id;
+			run->used++;
+			lane->tasks++;
+			begin_try(slot);
 			return true;
 		}
 		run->failed += result != R_MISSING;
-		if (result != R_MISSING || run->working == 0)
-			break;
-		thread_wait(&run->changed, &run->mutex, LOOK_AGAIN);
 	}
 	return false;
 }
 
-static enum result
-attempt(struct run *run, const struct transfer *transfer, int64_t *bytes)
+static void
+fill(struct run *run)
 {
-	enum result result;
-
-	for (int try = 1; (result = run->carry_out(transfer, bytes)) == R_BUSY; try++) {
-		if (try == QUICK_TRIES || !run->go_on(0, 0))
-			break;
-		clock_sleep((25 << try) + random_id() % (50 << try));
+	if (run->used == 0 || clock_steady() - run->refreshed_at >= LOOK_AGAIN) {
+		run->refreshed_at = clock_steady();
+		run->failed += lanes_refresh(run->lanes, run->kind->direction) != R_DONE;
 	}
-	if (result != R_DONE && run->go_on(0, 0) && transfers_postpone(transfer) != R_DONE)
-		return R_TIMEOUT; /* it is still due, and would be taken again at once */
-	return result;
+	for (size_t at = 0; at < run->size; at++)
+		if (run->slots[at].state == FREE && !claim(run, at))
+			break;
 }
 
 static void
-account(struct run *run, enum result result, int64_t bytes)
+postpone_failed(struct task **tasks, size_t count)
 {
-	if (result == R_DONE) {
-		run->consecutive_failures = 0;
-		run->done++;
-		run->bytes += bytes;
-		run->go_on(1, bytes);
-	} else {
-		run->consecutive_failures += result == R_TIMEOUT ? TIMEOUT_WEIGHT : 1;
-		run->failed++;
+	struct db *db = NULL;
+
+	for (size_t i = 0; i < count; i++) {
+		if (tasks[i]->result == R_DONE)
+			continue;
+		if (db == NULL)
+			db = db_write(DB_METADATA, DB_LAZY);
+		transfers_postpone(db, &tasks[i]->transfer);
+	}
+
+	/* They are still due, and would be taken again at once. */
+	if (db != NULL && db_end(db) != R_DONE)
+		for (size_t i = 0; i < count; i++)
+			lane_pause(((struct slot *)tasks[i])->lane);
+}
+
+static void
+commit(struct run *run)
+{
+	struct task **tasks = xmalloc(run->size * sizeof(struct task *));
+	size_t count = 0;
+
+	for (size_t at = 0; at < run->size; at++)
+		if (run->slots[at].state == ENDED)
+			tasks[count++] = &run->slots[at].task;
+	run->kind->commit(tasks, count);
+	for (size_t i = 0; i < count; i++)
+		lane_note_result(((struct slot *)tasks[i])->lane, tasks[i]->result);
+	if (run->go_on(0, 0))
+		postpone_failed(tasks, count);
+
+	for (size_t i = 0; i < count; i++) {
+		struct slot *slot = (struct slot *)tasks[i];
+
+		if (slot->task.result == R_DONE) {
+			run->done++;
+			run->bytes += slot->task.bytes;
+			run->go_on(1, slot->task.bytes);
+		} else {
+			run->failed++;
+		}
+		clear(&slot->task);
+		slot->state = FREE;
+		slot->lane->tasks--;
+		run->busy[slot - run->slots] = 0;
+		run->used--;
+	}
+	free(tasks);
+}
+
+/* Does what is due, and returns how long it is until more may be. */
+static int64_t
+tend(struct run *run)
+{
+	int64_t now = clock_steady(), wake_at = now + LOOK_AGAIN, commit_at = INT64_MAX;
+	size_t ended = 0;
+
+	for (struct slot *slot = run->slots; slot < run->slots + run->size; slot++) {
+		if (slot->state == ON_THREAD && slot->has_returned) {
+			pthread_join(slot->thread, NULL);
+			slot->lane->threads--;
+			run->lanes->threads--;
+			end_try(slot);
+		}
+		if (slot->state == WAITING && slot->lane->calls < slot->lane->width &&
+		    now >= slot->due_at)
+			begin_try(slot);
+		if (slot->state == WAITING && now < slot->due_at)
+			wake_at = min64(wake_at, slot->due_at);
+		if (slot->state == ENDED) {
+			commit_at = min64(commit_at, slot->due_at);
+			ended++;
+		}
+	}
+	if (ended == 0 || (ended < run->used && now < commit_at))
+		return min64(wake_at, commit_at) - now;
+	commit(run);
+	return 0;
+}
+
+static void
+work(struct run *run)
+{
+	for (;;) {
+		if (run->go_on(0, 0))
+			fill(run);
+		if (run->used == 0)
+			return;
+		for (struct http_call *call = http_loop_wait(run->loop, tend(run)); call != NULL;
+		     call = http_loop_next(run->loop))
+			take_reply(call);
 	}
 }
 
-static void *
-work(void *arg)
+bool
+runner_has_work(enum direction direction)
 {
-	struct run *run = arg;
+	struct lanes *lanes = &all_lanes[direction];
 	struct transfer transfer;
 
-	log_context("job", run->direction == UPLOAD ? "upload" : "hydrate");
-	pthread_mutex_lock(&run->mutex);
-	for (size_t thread = run->threads++; claim(run, thread, &transfer);) {
-		int64_t bytes = 0;
-
-		pthread_mutex_unlock(&run->mutex);
-		enum result result = attempt(run, &transfer, &bytes);
-		pthread_mutex_lock(&run->mutex);
-		account(run, result, bytes);
-		run->busy[thread] = 0;
-		run->working--;
-	}
-	pthread_cond_broadcast(&run->changed);
-	pthread_mutex_unlock(&run->mutex);
-	return NULL;
+	lanes_refresh(lanes, direction);
+	for (struct lane *lane; (lane = lanes_choose(lanes)) != NULL; lane->has_work = false)
+		if (transfers_next(&transfer, direction, &lane->project, NULL, 0) == R_DONE)
+			return true;
+	return false;
 }
 
 enum result
-runner_run(enum direction direction, transfer_fn *carry_out, bool is_once, progress_fn *go_on)
+runner_run(const struct transfer_kind *kind, bool is_once, progress_fn *go_on)
 {
-	struct run run = { go_on, direction, carry_out, PTHREAD_MUTEX_INITIALIZER,
-		PTHREAD_COND_INITIALIZER };
-	size_t wanted = (size_t)settings.s3_concurrency, started = 0;
-	enum result result = transfers_make_due(direction, is_once);
+	struct run run = { kind, go_on, &all_lanes[kind->direction],
+		.size = (size_t)settings.s3_concurrency };
+	enum result result = transfers_make_due(kind->direction, is_once);
 
-	if (result != R_DONE || !runner_has_work(direction))
+	if (result != R_DONE)
 		return result;
+	if (!runner_has_work(kind->direction))
+		return lanes_have_work(run.lanes) ? R_FAILED : R_DONE;
 
-	pthread_t *threads = xcalloc(wanted, sizeof(*threads));
-	run.busy = xcalloc(wanted, sizeof(*run.busy));
-	while (started + 1 < wanted && thread_start(&threads[started], work, &run))
-		started++;
+	run.slots = xcalloc(run.size, sizeof(*run.slots));
+	run.busy = xcalloc(run.size, sizeof(*run.busy));
+	run.loop = http_loop_open(run.size);
 	work(&run);
-	while (started > 0)
-		pthread_join(threads[--started], NULL);
+	http_loop_close(run.loop);
 	free(run.busy);
-	free(threads);
+	free(run.slots);
 
 	log_at(run.failed > 0 ? LOG_LEVEL_WARNING : LOG_LEVEL_INFO,
 	    "%" PRId64 " transfers done (%s), %" PRId64 " failed", run.done,
 	    phrase_size(run.bytes).text, run.failed);
-	return !go_on(0, 0) ? R_CUT : run.failed > 0 ? R_FAILED : R_DONE;
+	if (!go_on(0, 0))
+		return R_CUT;
+	return run.failed > 0 || lanes_have_work(run.lanes) ? R_FAILED : R_DONE;
 }
