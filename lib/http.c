@@ -17,6 +17,9 @@
 #define CALLS_ASSURED 4
 #define CALLS_SHARED 192
 
+/* Of bodies that may be skipped, in all the calls of a process. */
+#define OPTIONAL_BYTES_MAX (8 * MiB)
+
 #define CONNECT_TIMEOUT (10 * SECONDS)
 #define REPLY_HEADERS_MAX (64 * KiB)
 
@@ -29,6 +32,7 @@ struct http_loop {
 };
 
 static _Atomic size_t shared_calls;
+static _Atomic int64_t optional_bytes;
 static atomic_bool is_cancelled;
 
 /* Some server's authority was in the system's bundle and not in its folder. */
@@ -48,16 +52,22 @@ http_header(struct http_call *call, const char *format, ...)
 	buf_free(&line);
 }
 
+/* At the end of the headers. A body that is not skipped is counted until its call ends. */
 static bool
-is_body_skipped(const struct http_call *call)
+skip_body(struct http_call *call)
 {
 	int64_t length;
 	long status = 0;
 
 	curl_easy_getinfo(call->handle, CURLINFO_RESPONSE_CODE, &status);
-	return call->skips_long_body && status / 100 == 2 &&
-	    (!text_to_number(http_reply_header(call, "content-length"), &length) ||
-	        length > (int64_t)call->reply_limit);
+	if (!call->skips_long_body || status / 100 != 2)
+		return false;
+	if (!text_to_number(http_reply_header(call, "content-length"), &length) ||
+	    length > (int64_t)call->reply_limit || optional_bytes + length > OPTIONAL_BYTES_MAX)
+		return true;
+	call->counted += length;
+	optional_bytes += length;
+	return false;
 }
 
 /* Keeps the headers of the last reply as NUL-terminated strings: name, value, name, value. */
@@ -71,7 +81,7 @@ take_header(char *line, size_t unit, size_t count, void *arg)
 
 	if (size >= 5 && memcmp(line, "HTTP/", 5) == 0) {
 		buf_truncate(headers, 0);
-	} else if (size <= strlen("\r\n") && is_body_skipped(call)) {
+	} else if (size <= strlen("\r\n") && skip_body(call)) {
 		call->has_skipped_body = true;
 		return 0;
 	} else if (colon != NULL && memchr(line, '\0', size) == NULL) {
@@ -243,6 +253,8 @@ end_call(CURLM *pool, struct http_call *call, CURLcode code)
 	if (address != NULL && route_was_direct(call, port))
 		text_format(call->peer, sizeof(call->peer),
 		    strchr(address, ':') != NULL ? "[%s]:%ld" : "%s:%ld", address, port);
+	optional_bytes -= call->counted;
+	call->counted = 0;
 	if (call->has_skipped_body)
 		code = CURLE_OK;
 	call->status = code == CURLE_OK ? (int)status : 0;

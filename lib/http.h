@@ -26,9 +26,11 @@ struct http_call {
 	int64_t timeout;       /* for the whole call; 0 for none */
 	int64_t stall_timeout; /* for a time with no progress; 0 for none */
 	size_t reply_limit;    /* 0 for 1 MiB */
-	bool skips_long_body;  /* a 2xx that may exceed `reply_limit` ends after its headers */
 	sink_fn *sink;         /* gets a 2xx body, in place of `reply` */
 	void *sink_arg;
+
+	/* A 2xx ends after its headers if it may exceed `reply_limit`, or if memory is short. */
+	bool skips_long_body;
 
 	int status; /* 0 if no whole reply arrived, and `error` says why */
 	bool timed_out, has_skipped_body;
@@ -40,7 +42,7 @@ struct http_call {
 	/* Private to http.c. */
 	void *handle;
 	struct http_call *next_ended;
-	int64_t sent, began;
+	int64_t sent, began, counted;
 	bool reads_bundle;
 };
 

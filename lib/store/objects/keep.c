@@ -7,6 +7,7 @@
 #include "base/text.h"
 #include "base/thread.h"
 #include "node.h"
+#include "store/disk/tree.h"
 #include "store/index/recent.h"
 #include "store/index/transfers.h"
 #include "store/space/space.h"
@@ -80,6 +81,8 @@ take_tickets(struct item **group, size_t count)
 	for (size_t i = 0; i < count; i++) {
 		struct item *item = group[i];
 
+		if (item->known.on_disk && !tree_has_file(&item->key, &(struct stat){ 0 }))
+			index_drop_file(db, &item->key);
 		if (index_note_remote(
 		        db, &item->key, &item->known, item->seal.size, item->stored_at))
 			item->ticket = transfers_claim_download(db, &item->key);
