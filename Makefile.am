@@ -12,6 +12,7 @@ CLEANFILES =
 EXTRA_DIST = LICENSE README.md autogen.sh build-aux/build build-aux/embed-sql $(migrations)
 
 include lib/lib.am
+include lib/builds.am
 include lib/store/store.am
 include fcgi-app/app.am
 
@@ -27,6 +28,7 @@ larder_worker_LDADD = $(LARDER_LIBS)
 
 larderctl_SOURCES = \
 	ctl/adopt.c \
+	ctl/builds.c \
 	ctl/check.c ctl/check.h \
 	ctl/check_remote.c \
 	ctl/check_report.c \

@@ -5,6 +5,7 @@
 #include "program.h"
 
 int adopt_command(char **args);
+int builds_command(char **args);
 int check_command(char **args);
 int clean_command(char **args);
 int fsck_command(char **args);

@@ -13,6 +13,8 @@ static const char usage[] =
     "  check            test the settings, folders, databases, auth server and S3,\n"
     "                   and say how to mend each fault\n"
     "  status [--json]  show the disk, hit rates, largest projects, queue and jobs\n"
+    "  builds [ACCOUNT/PROJECT] [--json]\n"
+    "                   list the recent builds that Bazel has reported\n"
     "  fsck [--repair]  check that each file has a row and matches its checksum\n"
     "  clean ACCOUNT/PROJECT\n"
     "                   empty a project: on disk, in the databases and in S3\n"
@@ -31,6 +33,7 @@ static const struct {
 	int (*run)(char **args);
 } commands[] = {
 	{ "adopt", adopt_command },
+	{ "builds", builds_command },
 	{ "check", check_command },
 	{ "clean", clean_command },
 	{ "fsck", fsck_command },

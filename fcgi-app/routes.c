@@ -10,6 +10,7 @@
 #define REAPI "/build.bazel.remote.execution.v2."
 #define CAS REAPI "ContentAddressableStorage"
 #define ASSET "/build.bazel.remote.asset.v1."
+#define EVENTS "/google.devtools.build.v1.PublishBuildEvent"
 #define BYTESTREAM "/google.bytestream.ByteStream"
 
 #ifdef WITH_REAPI
@@ -89,6 +90,10 @@ const struct route routes[] = {
 	{ CALL(ASSET "Fetch/FetchDirectory", READ,  asset_fetch_directory) },
 	{ CALL(ASSET "Push/PushBlob",        WRITE, asset_push_blob) },
 	{ CALL(ASSET "Push/PushDirectory",   WRITE, asset_push_directory) },
+
+	{ CALL(EVENTS "/PublishLifecycleEvent",       READ, build_events_lifecycle) },
+	{ CALL(EVENTS "/PublishBuildToolEventStream", READ, build_events_stream) },
+
 	{ POST, "/grpc.health.v1.Health/Check", ACCESS_OPEN, &health_protocol, health_check },
 #endif
 	{ 0 },

@@ -4,10 +4,13 @@
 #include <inttypes.h>
 
 #include "base/text.h"
+#include "builds.h"
 #include "operator/plot.h"
 #include "reply.h"
 #include "settings/settings.h"
 #include "store/upkeep/summary.h"
+
+#define BUILDS_SHOWN 10
 
 static const char head[] =
     "<!doctype html><html lang=en><meta charset=utf-8><title>Larder</title>"
@@ -26,7 +29,7 @@ static const char head[] =
     "overflow-x:auto}.wide{grid-column:1/-1}p{margin:8px 0 0}b.big{font-size:24px}"
     "table{width:100%;border-collapse:collapse;font-variant-numeric:tabular-nums}"
     "td,th{padding:3px 0 3px 12px;text-align:right;white-space:nowrap}td{border-top:1px solid var(--line)}"
-    "td:first-child,th:first-child,.wide td{text-align:left;white-space:normal;overflow-wrap:anywhere}"
+    "td:first-child,th:first-child,.wide td,.wide th{text-align:left;white-space:normal;overflow-wrap:anywhere}"
     "td:first-child,th:first-child{padding-left:0}.wide td:first-child{white-space:nowrap}"
     "code{font:12.5px ui-monospace,monospace}svg{display:block;width:100%}"
     "text{font-size:11px;fill:var(--dim)}.grid{stroke:var(--line)}.print{stroke:var(--ink)}"
@@ -164,6 +167,29 @@ write_jobs(struct buf *html)
 }
 
 static void
+write_builds(struct buf *html)
+{
+	struct build builds[BUILDS_SHOWN];
+	size_t count = builds_list(builds, COUNT(builds), NULL);
+
+	if (count == 0)
+		return;
+	buf_puts(html,
+	    "<section id=builds class=wide><h2>Recent builds</h2><table><tr><th>Started (UTC)<th>Project"
+	    "<th>Command<th>Outcome<th>Duration<th>Actions<th>Cache hits");
+	for (const struct build *build = builds; build < builds + count; build++) {
+		struct build_phrases say = build_phrases(build);
+
+		buf_printf(html, "<tr><td>%s<td>", say.started.text);
+		markup_escape(html, build->project.name);
+		buf_printf(html, "<td>%s<td%s>%s<td>%s<td>%s<td>%s", build->command,
+		    text_equal(build->outcome, "SUCCESS") ? "" : " class=bad", build->outcome,
+		    say.duration.text, say.actions.text, say.cache_hits.text);
+	}
+	buf_puts(html, "</table></section>");
+}
+
+static void
 write_tools(struct buf *html, const struct request *req)
 {
 	/* '@' stands for this node, and '#' for a project on it. */
@@ -225,6 +251,7 @@ operator_status(struct request *req)
 	write_backlog(&html, &summary);
 	write_projects(&html, &summary);
 	write_jobs(&html);
+	write_builds(&html);
 	write_tools(&html, req);
 	buf_puts(&html, "</main></html>\n");
 

@@ -1,6 +1,7 @@
 /* `tuist cache clean`: empties a project, for every tool. */
 #include "protocols/protocols.h"
 
+#include "builds.h"
 #include "store/upkeep/clean.h"
 
 struct protocol clean_protocol = { "clean" };
@@ -8,5 +9,7 @@ struct protocol clean_protocol = { "clean" };
 void
 clean_project(struct request *req)
 {
-	reply_stored(req, clean_request(&req->project), 204);
+	enum result result = clean_request(&req->project);
+
+	reply_stored(req, builds_forget(&req->project) ? result : R_FAILED, 204);
 }

@@ -13,6 +13,10 @@
 /* This much of a message is read before its sender is known: enough for the name it starts with. */
 #define PEEK_SIZE (4 * KiB)
 
+/* A build event has its instance name last, so all of the first is read, up to this much. */
+#define FIRST_EVENT_MAX (256 * KiB)
+#define EVENT_INSTANCE 6
+
 /* Gathers the small pieces of a message. A large one is sent from where it is, with those. */
 struct outlet {
 	ProtobufCBuffer buffer;
@@ -47,13 +51,21 @@ refuse_fault(struct request *req, enum result result)
 }
 
 static enum result
-read_head(struct request *req, size_t *size)
+read_head(struct call *call, size_t *size)
 {
+	struct request *req = call->req;
 	unsigned char bytes[FRAME_HEAD_SIZE];
 	struct frame_head head;
 	size_t count;
 
+	if (call->silence > 0)
+		conn_allow_silence(req->conn, call->silence);
+
 	enum result result = request_read(req, bytes, sizeof(bytes), &count);
+	if (call->silence > 0)
+		conn_allow_silence(req->conn, 0);
+	if (call->silence > 0 && result != R_DONE)
+		result = R_BUSY; /* it gave way, or the process is stopping */
 	if (result == R_DONE && count == 0)
 		return R_MISSING;
 	if (result != R_DONE || count < sizeof(bytes))
@@ -65,7 +77,7 @@ read_head(struct request *req, size_t *size)
 		return reject(req, 400, "Malformed frame");
 	if (head.is_compressed)
 		return reject(req, 501, "Messages cannot be compressed; blobs can, with zstd");
-	if (head.size > (req->is_write ? MESSAGE_MAX : QUERY_MAX))
+	if (head.size > (req->is_write || call->silence > 0 ? MESSAGE_MAX : QUERY_MAX))
 		return reject(req, 413, "A message may be 72 MiB at most, or 16 MiB to read");
 	*size = (size_t)head.size;
 	return R_DONE;
@@ -127,7 +139,7 @@ grpc_next(struct call *call)
 	size_t size;
 
 	free_message(call);
-	enum result result = read_head(call->req, &size);
+	enum result result = read_head(call, &size);
 	return result == R_DONE ? read_body(call, type, size) : result;
 }
 
@@ -169,30 +181,38 @@ authorise(struct call *call, unsigned shape, const char *name)
 	    auth_require(req) && server_admit(req);
 }
 
+/* Tuist's headers come first, and spare reading the event before its sender is known. */
+static enum result
+read_first_event(struct call *call, const ProtobufCMessageDescriptor *type, size_t size)
+{
+	char name[RESOURCE_NAME_MAX];
+	struct span text;
+
+	if (request_param(call->req, "HTTP_X_TUIST_PROJECT_HANDLE") != NULL)
+		return authorise(call, CALL_ON_EVENTS, "") ? read_body(call, type, size) : R_FAILED;
+	if (size > FIRST_EVENT_MAX)
+		return reject(call->req, 413, "The first event may be 256 KiB at most");
+	if (read_body(call, type, size) != R_DONE)
+		return R_FAILED;
+	if (!field_last(span_of(&call->packed), EVENT_INSTANCE, &text) ||
+	    !span_text(name, sizeof(name), text))
+		return reject(call->req, 400, "The instance name must be short text");
+	return authorise(call, CALL_ON_EVENTS, name) ? R_DONE : R_FAILED;
+}
+
 /*
  * The project is the one that the message starts by naming, which is where every encoder puts it.
  * So a message with a wrong token is refused before the rest of it is read.
  */
 static enum result
-read_first(struct call *call, const ProtobufCMessageDescriptor *type, unsigned shape)
+read_named(struct call *call, const ProtobufCMessageDescriptor *type, unsigned shape, size_t size)
 {
 	struct request *req = call->req;
 	unsigned char start[PEEK_SIZE];
 	char name[RESOURCE_NAME_MAX];
-	size_t size = 0;
-
-	bool is_open = (shape & CALL_IS_OPEN) != 0;
-	if (!is_open && request_param(req, "HTTP_AUTHORIZATION") == NULL &&
-	    (req->is_write || settings.public_read == NULL))
-		return reject(req, 401, "Missing Authorization header");
-
-	enum result result = read_head(req, &size);
 	size_t peeked = size < sizeof(start) ? size : sizeof(start);
-	if (result != R_DONE)
-		return result == R_MISSING ? reject(req, 400, "The call has no message") : result;
-	if (is_open)
-		return size == peeked ? read_body(call, type, size)
-		                      : reject(req, 413, "The message is too large");
+	enum result result;
+
 	if ((result = read_exactly(req, start, peeked)) != R_DONE)
 		return refuse_fault(req, result);
 
@@ -210,6 +230,27 @@ read_first(struct call *call, const ProtobufCMessageDescriptor *type, unsigned s
 	    : reject(req, 400, "The instance name must be short text, and the first field");
 }
 
+static enum result
+read_first(struct call *call, const ProtobufCMessageDescriptor *type, unsigned shape)
+{
+	struct request *req = call->req;
+	bool is_open = (shape & CALL_IS_OPEN) != 0;
+	size_t size = 0;
+
+	if (!is_open && request_param(req, "HTTP_AUTHORIZATION") == NULL &&
+	    (req->is_write || settings.public_read == NULL))
+		return reject(req, 401, "Missing Authorization header");
+
+	enum result result = read_head(call, &size);
+	if (result != R_DONE)
+		return result == R_MISSING ? reject(req, 400, "The call has no message") : result;
+	if (is_open)
+		return size <= PEEK_SIZE ? read_body(call, type, size)
+		                         : reject(req, 413, "The message is too large");
+	return (shape & CALL_ON_EVENTS) != 0 ? read_first_event(call, type, size)
+	                                     : read_named(call, type, shape, size);
+}
+
 void
 grpc_serve(struct request *req, const ProtobufCMessageDescriptor *type, unsigned shape,
     void (*handle)(struct call *call))
@@ -220,7 +261,7 @@ grpc_serve(struct request *req, const ProtobufCMessageDescriptor *type, unsigned
 	enum result result = grpc_is_call(req) ? read_first(&call, type, shape)
 	                                       : reject(req, 415, "This route takes gRPC");
 	if (result == R_DONE && (shape & CALL_STREAMS_IN) == 0) {
-		result = read_head(req, &size);
+		result = read_head(&call, &size);
 		result = result == R_MISSING ? R_DONE
 		    : result == R_DONE       ? reject(req, 400, "This call takes one message")
 		                             : result;

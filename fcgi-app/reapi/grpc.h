@@ -19,6 +19,7 @@ struct call {
 	struct spool packed;      /* the message */
 	void *message;            /* its small fields, as a Pb__... */
 	struct resource resource; /* of a ByteStream call */
+	int64_t silence;          /* if not 0, how long grpc_next may wait for a message to begin */
 };
 
 enum call_shape {
@@ -26,6 +27,7 @@ enum call_shape {
 	CALL_ON_RESOURCE = 1 << 0, /* field 1 is a resource name */
 	CALL_STREAMS_IN = 1 << 1,  /* more messages may follow the first */
 	CALL_IS_OPEN = 1 << 2,     /* it is small, and needs neither a project nor a token */
+	CALL_ON_EVENTS = 1 << 3,   /* field 6 is the instance name */
 };
 
 /* Reads the first message, authorises, and has `handle` answer. */

@@ -11,6 +11,7 @@ handler reapi_get_action_result, reapi_update_action_result;
 handler reapi_find_missing_blobs, reapi_batch_read_blobs, reapi_batch_update_blobs, reapi_get_tree;
 handler bytestream_read, bytestream_write, bytestream_query_write_status;
 handler asset_fetch_blob, asset_fetch_directory, asset_push_blob, asset_push_directory;
+handler build_events_lifecycle, build_events_stream;
 handler health_check;
 
 /* For a request with no route: UNIMPLEMENTED if it is gRPC, which clients take as "feature off". */

@@ -63,8 +63,7 @@ void
 grpc_refuse_unknown(struct request *req, int status, const char *message)
 {
 	if (status == 404 && grpc_is_call(req))
-		grpc_refuse(
-		    req, 501, "Larder serves only the cache calls of the Remote Execution API");
+		grpc_refuse(req, 501, "Larder is a cache, and does not serve this call");
 	else
 		grpc_refuse(req, status, message);
 }

@@ -1,7 +1,13 @@
 """Real Bazel, over gRPC and HTTP, set up as the manual says."""
+import json
+import os
+import signal
+
 import pytest
 
-from harness import MIB, new_project, sha256
+from harness import MIB, new_project, sha256, wait_for
+from harness.origin import Origin
+from harness.stack import children_of
 from harness.tools import Workspace, manual_lines
 
 OVER_GRPC, OVER_HTTP = manual_lines("Bazel")
@@ -66,3 +72,53 @@ def test_bazel_hits_from_disk_and_from_s3_over_both_protocols(make_stack, bucket
         assert "remote cache hit" not in build(OVER_GRPC) and outputs() != first
     finally:
         work.run("bazel shutdown; chmod -R u+w ~", reader)
+
+
+def sign_build_events(stack, token):
+    """Bazel 4 cannot send a header with its events, so nginx adds it."""
+    file, workers = stack.dir / "run/larder-locations.conf", children_of(stack.pid("front"))
+    line = "client_body_timeout 6h;"
+    header = f'fastcgi_param HTTP_AUTHORIZATION "Bearer {token}";'
+    file.write_text(file.read_text().replace(line, line + header))
+    os.kill(stack.pid("front"), signal.SIGHUP)
+    wait_for(lambda: not set(workers) & set(children_of(stack.pid("front"))))
+
+
+@pytest.mark.uninstrumented
+def test_bazel_needs_no_instance_name_reports_its_builds_and_downloads(make_stack, tmp_path):
+    with Origin() as origin:
+        stack = make_stack(worker=False, PUBLIC_READ="acme/app", ASSET_HOSTS=origin.host)
+        token = stack.add_token("--project", "acme/app")
+        sign_build_events(stack, token)
+        work = Workspace(tmp_path / "work", stack, "acme/app", {**FILES, "WORKSPACE": f"""
+load(":fetch.bzl", "fetch")
+fetch(name = "found", url = "{origin.add(b'downloaded')}", sum = "{sha256(b'downloaded')}")
+fetch(name = "absent", url = "{origin.add(None)}", sum = "{sha256(b'absent')}")
+""", "fetch.bzl": """
+def _fetch(ctx):
+    ctx.download(ctx.attr.url, "file", ctx.attr.sum)
+    ctx.file("BUILD", 'exports_files(["file"])')
+
+fetch = repository_rule(_fetch, attrs = {"url": attr.string(), "sum": attr.string()})
+"""})
+
+        # Bazel 4 would send a --remote_header twice with a download, which nginx refuses.
+        flags = ('--remote_cache="$LARDER_GRPC" --experimental_remote_downloader="$LARDER_GRPC"'
+                 ' --remote_cache_header="authorization=Bearer $LARDER_TOKEN"'
+                 ' --remote_downloader_header="authorization=Bearer $LARDER_TOKEN"'
+                 ' --bes_backend="$LARDER_GRPC" --project_id=acme/app')
+        try:
+            work.run(f"bazel build //:small @found//:file {flags}", token)
+            assert "1 remote cache hit" in work.run(
+                f"bazel clean; bazel build //:small {flags}", token)
+            work.run(f"bazel build @absent//:file {flags} || test $? = 1", token)
+        finally:
+            work.run("bazel shutdown; chmod -R u+w ~", token)
+
+    assert all(each["User-Agent"].startswith("larder/") for each in origin.seen)
+    assert stack.client("acme/app").tool("GET", f"bazel/cas/{sha256(b'downloaded')}").status == 200
+    failed, *good = json.loads(stack.ctl("builds", "--json").stdout)
+    assert failed["outcome"] not in ("SUCCESS", "unknown") and len(good) == 2
+    for build in good:
+        assert (build["command"], build["outcome"]) == ("build", "SUCCESS")
+        assert build["actions"] > 0 and build["duration_ms"] > 0

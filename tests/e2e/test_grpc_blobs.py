@@ -41,8 +41,7 @@ def test_capabilities(api):
 
 @pytest.mark.parametrize("path", [
     API + "ContentAddressableStorage/SplitBlob", API + "Execution/Execute",
-    "/grpc.health.v1.Health/Watch",
-    "/google.devtools.build.v1.PublishBuildEvent/PublishLifecycleEvent"])
+    "/grpc.health.v1.Health/Watch"])
 def test_other_calls_are_unimplemented(api, path):
     assert code_of(lambda: list(api.raw(path, [b""]))) == Code.UNIMPLEMENTED
 

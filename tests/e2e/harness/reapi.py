@@ -23,6 +23,8 @@ SERVICES = {
     "/google.bytestream.ByteStream": ["Read", "Write", "QueryWriteStatus"],
     "/build.bazel.remote.asset.v1.Fetch": ["FetchBlob", "FetchDirectory"],
     "/build.bazel.remote.asset.v1.Push": ["PushBlob", "PushDirectory"],
+    "/google.devtools.build.v1.PublishBuildEvent": [
+        "PublishLifecycleEvent", "PublishBuildToolEventStream"],
     "/grpc.health.v1.Health": ["Check"],
 }
 PATHS = {call: f"{service}/{call}" for service, calls in SERVICES.items() for call in calls}
@@ -36,6 +38,7 @@ def load_messages():
 
 
 pb = load_messages()
+STREAM = pb.StreamId(build_id="build", invocation_id="invocation", component=3)
 
 
 def digest(data):
@@ -126,6 +129,15 @@ class Reapi:
         except grpc.RpcError as error:
             if error.code() != Code.NOT_FOUND:
                 raise
+
+    def publish(self, events, first=1):
+        """Begins a stream of Bazel's events, and returns the stream of serialised replies."""
+        return self.raw("PublishBuildToolEventStream", (
+            pb.PublishBuildToolEventStreamRequest(
+                project_id=self.instance, ordered_build_event=dict(
+                    stream_id=STREAM, sequence_number=number,
+                    event=dict(bazel_event=dict(value=event)))).SerializeToString()
+            for number, event in enumerate(events, first)))
 
     def name(self, of, zstd=False, upload=False):
         middle = f"uploads/{uuid.uuid4()}/" if upload else ""

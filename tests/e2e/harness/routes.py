@@ -125,6 +125,10 @@ call("Write", "write", lambda api, digest, body: api.write(digest, body))
 call("Read", "read", lambda api, digest, body: api.read(digest), "Write")
 call("QueryWriteStatus", "read", lambda api, digest, body: api.call(
     "QueryWriteStatus", resource_name=api.name(digest, upload=True)), "Write")
+call("PublishLifecycleEvent", "read", lambda api, digest, body: api.call(
+    "PublishLifecycleEvent", project_id=api.instance), fields=("account", "project"))
+call("PublishBuildToolEventStream", "read", lambda api, digest, body: list(api.publish([{}])),
+     fields=("account", "project"))
 for kind in "Blob", "Directory":
     call(f"Push{kind}", "write", lambda api, digest, body, kind=kind: api.call(
         f"Push{kind}", uris=[digest.hash], digest=pb.Digest(hash=sha256(b""))))
