@@ -8,6 +8,7 @@
 #include "base/text.h"
 #include "log.h"
 #include "program.h"
+#include "store/objects/keep.h"
 #include "store/upkeep/store.h"
 
 static const char usage[] =
@@ -42,6 +43,7 @@ run_once(char **names)
 	bool all_went_well = true;
 
 	job_is_once = true;
+	keep_wait();
 	for (size_t i = 0; *names == NULL ? i < COUNT(jobs) : names[i] != NULL; i++)
 		all_went_well &= job_run(*names == NULL ? &jobs[i] : job_named(names[i]));
 	store_close();

@@ -184,9 +184,6 @@ commit(struct task **tasks, size_t count)
 enum result
 hydrate_all(bool is_once, progress_fn *go_on)
 {
-	if (is_once)
-		keep_wait();
-
 	enum result result = transfers_add_downloads(DB_LAZY);
 
 	return result == R_DONE && s3_is_configured()
