@@ -18,7 +18,7 @@
 #define CALLS_SHARED 192
 
 /* Of bodies that may be skipped, in all the calls of a process. */
-#define OPTIONAL_BYTES_MAX (8 * MiB)
+#define OPTIONAL_BYTES_MAX (4 * MiB)
 
 #define CONNECT_TIMEOUT (10 * SECONDS)
 #define REPLY_HEADERS_MAX (64 * KiB)
@@ -173,6 +173,7 @@ set_method(CURL *curl, struct http_call *call)
 {
 	if (text_equal(call->method, "HEAD")) {
 		curl_easy_setopt(curl, CURLOPT_NOBODY, 1L);
+		curl_easy_setopt(curl, CURLOPT_BUFFERSIZE, (long)(2 * KiB));
 		return;
 	}
 	curl_easy_setopt(curl, CURLOPT_CUSTOMREQUEST, call->method);

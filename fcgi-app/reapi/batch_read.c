@@ -6,7 +6,7 @@
 /* The blobs of a group that are not on disk are fetched into memory, side by side. */
 #define READ_GROUP 128
 #define GROUP_BYTES (3 * MiB)
-#define PROCESS_BYTES (8 * MiB)
+#define PROCESS_BYTES (4 * MiB)
 #define FETCH_COST (8 * KiB) /* besides the bytes */
 
 struct group {

@@ -7,9 +7,11 @@
 
 #define MISSING_DIGESTS 2 /* in reapi.proto */
 
-/* Blobs that are looked up together. One call at a time gets the memory to keep a far S3 busy. */
+/* Blobs that are looked up together. A far S3 wants many, but memory allows that to few calls. */
 #define FIND_GROUP 128
 #define WIDE_GROUP 512
+#define NARROW_GROUP 32
+#define CALLS_AT_FULL_WIDTH 4
 
 /* S3 is asked for as long as it answers, but no longer than this: Bazel waits for a minute. */
 #define FIND_TIME (30 * SECONDS)
@@ -46,10 +48,20 @@ find_group(struct spool *reply, const struct project *project, struct span *rest
 	return is_valid;
 }
 
+static int64_t
+group_size(int64_t other_calls)
+{
+	if (settings.s3_bucket == NULL)
+		return FIND_GROUP;
+	if (other_calls == 0)
+		return WIDE_GROUP;
+	return other_calls < CALLS_AT_FULL_WIDTH ? FIND_GROUP : NARROW_GROUP;
+}
+
 static void
 find_missing(struct call *call)
 {
-	static atomic_flag is_wide_taken = ATOMIC_FLAG_INIT;
+	static metric calls;
 	const Pb__FindMissingRequest *request = call->message;
 	int64_t count = batch_require(call, request->digest_function);
 	int64_t deadline = clock_steady() + max64(FIND_TIME, settings.s3_lookup_timeout);
@@ -61,9 +73,7 @@ find_missing(struct call *call)
 	if (count < 0)
 		return;
 
-	bool is_wide = count > FIND_GROUP && settings.s3_bucket != NULL &&
-	    !atomic_flag_test_and_set(&is_wide_taken);
-	int64_t step = is_wide ? WIDE_GROUP : FIND_GROUP;
+	int64_t step = group_size(calls++);
 
 	/* Once S3 has failed or had its time, what only it could know is missing, and is uploaded.
 	 */
@@ -73,8 +83,7 @@ find_missing(struct call *call)
 		is_valid = find_group(
 		    &reply, &call->req->project, &rest, (size_t)min64(count - at, step), &mode);
 	}
-	if (is_wide)
-		atomic_flag_clear(&is_wide_taken);
+	calls--;
 	if (is_valid)
 		grpc_reply_packed(call, span_of(&reply));
 	else

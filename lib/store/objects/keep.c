@@ -12,7 +12,7 @@
 #include "store/index/transfers.h"
 #include "store/space/space.h"
 
-#define QUEUE_BYTES_MAX (6 * MiB)
+#define QUEUE_BYTES_MAX (3 * MiB)
 #define GROUP_MAX 64
 #define WAIT_MAX (2 * SECONDS)
 #define LOCK_NAME "keeping"
