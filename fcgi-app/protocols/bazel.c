@@ -58,19 +58,46 @@ lacks_outputs(const struct project *project, struct spool *result)
 #endif
 }
 
-enum result
-bazel_load_action(struct spool *to, const struct key *key, enum tier *tier)
+/* The low bits of a message's first byte are a wire type. ccache's is none that is in use. */
+static bool
+check_first_byte(void *is_message, const void *data, size_t size)
+{
+	int type = *(const unsigned char *)data & 7;
+
+	*(bool *)is_message = type <= 2 || type == 5;
+	return true;
+}
+
+static bool
+may_be_result(struct artifact *artifact)
+{
+	bool is_message = true;
+
+	artifact_read(artifact, 0, 1, check_first_byte, &is_message);
+	return is_message;
+}
+
+/* With `is_any_size`, only what cannot be an action result is ever too large. */
+static enum result
+load(struct spool *to, const struct key *key, enum tier *tier, bool is_any_size)
 {
 	struct artifact artifact;
 	enum result result = artifact_find(&artifact, key);
 
 	if (result == R_DONE)
-		result = artifact.seal.size <= ACTION_RESULT_MAX
+		result = artifact.seal.size <= ACTION_RESULT_MAX ||
+		        (is_any_size && may_be_result(&artifact))
 		    ? artifact_read(&artifact, 0, artifact.seal.size, spool_add, to)
 		    : R_TOO_LARGE;
 	*tier = artifact.tier;
 	artifact_close(&artifact);
 	return result;
+}
+
+enum result
+bazel_load_action(struct spool *to, const struct key *key, enum tier *tier)
+{
+	return load(to, key, tier, false);
 }
 
 /* It is sent from a spool, so that the bytes that go out are the ones that were checked. */
@@ -85,7 +112,7 @@ bazel_get_action(struct request *req)
 	if (!find_key(req, BAZEL_ACTIONS, &key, &sum))
 		return;
 
-	enum result result = bazel_load_action(&body, &key, &tier);
+	enum result result = load(&body, &key, &tier, true);
 	if (result == R_TOO_LARGE) {
 		deliver(req, &key, OVERWRITABLE);
 	} else if (result != R_DONE || lacks_outputs(&req->project, &body)) {

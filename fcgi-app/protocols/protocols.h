@@ -11,7 +11,7 @@
 #include "upload.h"
 #include "usage.h"
 
-/* The folders that Bazel's HTTP protocol and gRPC share, and the largest result that is checked. */
+/* The folders that Bazel's HTTP protocol and gRPC share, and the largest result over gRPC. */
 #define BAZEL_BLOBS "blobs"
 #define BAZEL_ACTIONS "actions"
 #define ACTION_RESULT_MAX (8 * MiB)

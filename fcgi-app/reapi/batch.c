@@ -2,9 +2,6 @@
 
 #define BATCH_BLOBS_MAX 100000
 
-/* Far beyond that, it is the size of the message that is refused. */
-#define MESSAGE_ITEMS_MAX 1000000
-
 int64_t
 batch_require(struct call *call, int32_t digest_function)
 {
@@ -13,8 +10,7 @@ batch_require(struct call *call, int32_t digest_function)
 	if (count < 0)
 		grpc_refuse_malformed(call);
 	else if (count > BATCH_BLOBS_MAX)
-		reply_error(call->req, count > MESSAGE_ITEMS_MAX ? 413 : 400,
-		    "A batch may name 100,000 blobs at most");
+		reply_error(call->req, 400, "A batch may name 100,000 blobs at most");
 	else if (blob_require_sha256(call, digest_function))
 		return count;
 	return -1;

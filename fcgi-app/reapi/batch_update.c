@@ -11,10 +11,12 @@
 /* What the compressed blobs of one batch may expand to. */
 #define EXPANDED_MAX (4 * BATCH_MAX)
 
-static void
+/* Returns a message, if there is one that says more than the writer's result. */
+static const char *
 write_blob(struct writer *writer, const struct project *project, struct span packed)
 {
 	Pb__BlobUpdate *update = message_unpack(&pb__blob_update__descriptor, packed);
+	const char *refusal = NULL;
 	struct intake intake;
 	struct span data;
 	struct blob blob;
@@ -24,25 +26,35 @@ write_blob(struct writer *writer, const struct project *project, struct span pac
 	    (update->compressor != 0 && update->compressor != COMPRESSOR_ZSTD) ||
 	    (update->compressor == 0 && blob.size != data.size)) {
 		*writer = (struct writer){ .result = R_MISMATCH, .temp.fd = -1 };
+		if (update != NULL && update->digest != NULL &&
+		    hash_is_foreign(update->digest->hash))
+			refusal = SHA256_ONLY;
+		else if (update != NULL && update->compressor > COMPRESSOR_ZSTD)
+			refusal = ZSTD_ONLY;
 	} else {
-		intake_begin(
-		    &intake, writer, project, &blob, update->compressor == COMPRESSOR_ZSTD);
+		intake_begin(&intake, writer, project, &blob,
+		    update->compressor == COMPRESSOR_ZSTD ? ENCODING_ZSTD_IN_BUDGET
+		                                          : ENCODING_PLAIN);
 		intake_add(&intake, data);
 		intake_end(&intake);
+		refusal = intake.refusal;
 		if (writer->result != R_DONE)
 			writer_free(writer);
 	}
 	message_free(update);
+	return refusal;
 }
 
 static void
-answer_update(struct spool *reply, struct span packed, enum result result)
+answer_update(struct spool *reply, struct span packed, enum result result, const char *refusal)
 {
 	Pb__BlobUpdate *update = message_unpack(&pb__blob_update__descriptor, packed);
 	Pb__BlobUpdated outcome = PB__BLOB_UPDATED__INIT;
+	Pb__Status status = *grpc_status_for(result);
 
+	status.message = (char *)refusal ?: status.message;
 	outcome.digest = update != NULL ? update->digest : NULL;
-	outcome.status = grpc_status_for(result);
+	outcome.status = &status;
 	message_pack_field(reply, RESPONSE_ITEMS, &outcome);
 	message_free(update);
 }
@@ -52,17 +64,19 @@ static void
 update_group(struct spool *reply, const struct project *project, struct span *rest, size_t room)
 {
 	struct writer *writers = xmalloc(room * sizeof(*writers));
+	const char **refusals = xmalloc(room * sizeof(*refusals));
 	struct span again = *rest, packed;
 	size_t count = 0;
 
-	while (count < room && field_find(rest, REQUEST_ITEMS, &packed))
-		write_blob(&writers[count++], project, packed);
+	for (; count < room && field_find(rest, REQUEST_ITEMS, &packed); count++)
+		refusals[count] = write_blob(&writers[count], project, packed);
 	writer_publish(writers, count);
 	for (size_t i = 0; i < count; i++) {
 		if (field_find(&again, REQUEST_ITEMS, &packed))
-			answer_update(reply, packed, writers[i].result);
+			answer_update(reply, packed, writers[i].result, refusals[i]);
 		writer_free(&writers[i]);
 	}
+	free(refusals);
 	free(writers);
 }
 
@@ -83,15 +97,16 @@ require_storable(struct call *call, int64_t count)
 		}
 		if (update->compressor != 0 && blob_from_digest(&blob, update->digest)) {
 			expanded += min64(blob.size, EXPANDED_MAX + 1);
-			largest = max64(largest, min64(blob.size, BUDGET / 2));
+			largest = max64(largest, expander_cost(blob.size));
 		}
 		message_free(update);
 	}
 	if (expanded > EXPANDED_MAX)
 		reply_error(
 		    call->req, 400, "A batch may expand to 256 MiB at most; use ByteStream");
-	else if (budget_take(min64(count, WRITE_GROUP) * (int64_t)sizeof(struct writer) +
-	             largest) != R_DONE)
+	else if (budget_take(
+	             min64(min64(count, WRITE_GROUP) * (int64_t)sizeof(struct writer) + largest,
+	                 BUDGET)) != R_DONE)
 		reply_fault(call->req, R_BUSY);
 	else
 		return true;

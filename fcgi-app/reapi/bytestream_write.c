@@ -16,7 +16,47 @@ reply_status(struct call *call, int64_t committed_size, bool is_complete)
 	grpc_reply(call, &status);
 }
 
-/* Takes in the messages to the end of the stream. On false, the call has been refused. */
+static bool
+is_present(struct call *call, struct probe *probe)
+{
+	const struct blob *blob = &call->resource.blob;
+
+	*probe = (struct probe){ .size = blob->size, .presence = PRESENCE_DISK };
+	blob_key(&probe->key, &call->req->project, blob);
+	if (!blob_is_empty(blob))
+		presence_check(probe, 1, PRESENCE_TRUST);
+	return probe_found(probe);
+}
+
+static int64_t
+size_if_stored(const struct resource *resource)
+{
+	return resource->is_zstd ? -1 : resource->blob.size;
+}
+
+/* A write that leaves out the start or the end of its blob succeeds if that is stored already. */
+static void
+answer_partial(struct call *call, const char *otherwise)
+{
+	struct probe probe;
+
+	if (is_present(call, &probe) &&
+	    (blob_is_empty(&call->resource.blob) || presence_is_stored(&probe.key)))
+		reply_status(call, size_if_stored(&call->resource), false);
+	else
+		reply_error(call->req, 400, otherwise);
+}
+
+static void
+refuse(struct call *call, const struct intake *intake, enum result result)
+{
+	if (intake->refusal != NULL)
+		reply_error(call->req, 400, intake->refusal);
+	else
+		reply_fault(call->req, result);
+}
+
+/* Takes in the messages to the end of the stream. On false, the call has been answered. */
 static bool
 receive(struct call *call, struct intake *intake, int64_t *received)
 {
@@ -41,7 +81,7 @@ receive(struct call *call, struct intake *intake, int64_t *received)
 			return false;
 		}
 		if (intake_add(intake, data) != R_DONE) {
-			reply_fault(call->req, intake->result);
+			refuse(call, intake, intake->result);
 			return false;
 		}
 		*received += data.size;
@@ -49,8 +89,19 @@ receive(struct call *call, struct intake *intake, int64_t *received)
 	} while ((result = grpc_next(call)) == R_DONE);
 
 	if (result == R_MISSING && !is_finished)
-		reply_error(call->req, 400, "The write ended without finish_write");
+		answer_partial(call, "The write ended without finish_write");
 	return result == R_MISSING && is_finished;
+}
+
+static void
+skip_write(struct call *call)
+{
+	enum result result;
+
+	while ((result = grpc_next(call)) == R_DONE)
+		continue;
+	if (result == R_MISSING)
+		answer_partial(call, "A write must start at offset 0");
 }
 
 static void
@@ -65,7 +116,12 @@ write_blob(struct call *call)
 		reply_error(call->req, 400, "A write needs a name with uploads/UUID");
 		return;
 	}
-	intake_begin(&intake, &writer, &call->req->project, &resource->blob, resource->is_zstd);
+	if (((Pb__WriteRequest *)call->message)->write_offset != 0) {
+		skip_write(call);
+		return;
+	}
+	intake_begin(&intake, &writer, &call->req->project, &resource->blob,
+	    resource->is_zstd ? ENCODING_ZSTD : ENCODING_PLAIN);
 	bool is_received = receive(call, &intake, &received);
 	if (!is_received)
 		intake.result = R_CUT;
@@ -78,26 +134,17 @@ write_blob(struct call *call)
 	if (writer.result == R_DONE || writer.result == R_EXISTS)
 		reply_status(call, was_there && resource->is_zstd ? -1 : received, false);
 	else if (is_received)
-		reply_fault(call->req, writer.result);
+		refuse(call, &intake, writer.result);
 }
 
 /* Nothing is kept of a write that broke off, so there are only two answers. */
 static void
 query_write(struct call *call)
 {
-	const struct blob *blob = &call->resource.blob;
-	struct probe probe = { .size = blob->size, .presence = PRESENCE_DISK };
+	struct probe probe;
+	bool is_complete = is_present(call, &probe);
 
-	blob_key(&probe.key, &call->req->project, blob);
-	if (!blob_is_empty(blob))
-		presence_check(&probe, 1, PRESENCE_TRUST);
-
-	bool is_complete = probe_found(&probe);
-	reply_status(call,
-	    !is_complete                 ? 0
-	        : call->resource.is_zstd ? -1
-	                                 : blob->size,
-	    is_complete);
+	reply_status(call, is_complete ? size_if_stored(&call->resource) : 0, is_complete);
 }
 
 void

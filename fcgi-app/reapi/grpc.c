@@ -174,7 +174,7 @@ authorise(struct call *call, unsigned shape, const char *name)
 	bool is_resource = (shape & CALL_ON_RESOURCE) != 0;
 
 	if (is_resource && !resource_parse(&call->resource, name)) {
-		reply_error(req, 400, "Malformed resource name");
+		reply_error(req, 400, resource_fault(name));
 		return false;
 	}
 	return find_project(req, is_resource ? call->resource.instance : name) &&

@@ -1,83 +1,71 @@
 #include "reapi/intake.h"
 
-#include "base/file.h"
+static bool
+add_plain(void *arg, const void *data, size_t size)
+{
+	struct intake *intake = arg;
 
-/* 16 MiB of history for each stream: twice what any level short of "ultra" uses. */
-#define ZSTD_WINDOW_LOG_MAX 24
+	if ((intake->size += (int64_t)size) > intake->blob.size)
+		intake->result = R_MISMATCH;
+	else if (!writer_append(intake->writer, data, size))
+		intake->result = intake->writer->result;
+	return intake->result == R_DONE;
+}
 
 void
 intake_begin(struct intake *intake, struct writer *writer, const struct project *project,
-    const struct blob *blob, bool is_zstd)
+    const struct blob *blob, enum encoding encoding)
 {
 	struct key key;
 
 	*intake = (struct intake){ writer, *blob };
 	blob_key(&key, project, blob);
-	if (blob_is_empty(blob)) {
+	if (blob_is_empty(blob))
 		*writer = (struct writer){ .result = R_EXISTS, .temp.fd = -1 };
-	} else {
+	else
 		intake->result = writer_begin(writer, &key, PUT_IF_ABSENT, blob->size);
-	}
-	if (is_zstd) {
-		intake->zstd = xcheck(ZSTD_createDCtx());
-		ZSTD_DCtx_setParameter(intake->zstd, ZSTD_d_windowLogMax, ZSTD_WINDOW_LOG_MAX);
+	if (encoding != ENCODING_PLAIN && intake->result == R_DONE) {
+		intake->is_zstd = true;
+		intake->expander = (struct expander){ blob->size, add_plain, intake,
+			encoding == ENCODING_ZSTD_IN_BUDGET };
+		expander_begin(&intake->expander);
 	}
 }
 
-static enum result
-add_plain(struct intake *intake, const void *data, size_t size)
+static void
+take_result(struct intake *intake, enum result of_expander)
 {
-	if ((intake->size += (int64_t)size) > intake->blob.size)
-		return R_MISMATCH;
-	if (size > 0 && !writer_append(intake->writer, data, size))
-		return intake->writer->result;
-	return R_DONE;
-}
-
-static enum result
-add_zstd(struct intake *intake, const void *data, size_t size)
-{
-	char chunk[FILE_CHUNK];
-	ZSTD_inBuffer in = { data, size };
-	enum result result = R_DONE;
-
-	for (bool has_more = true; has_more && result == R_DONE;) {
-		ZSTD_outBuffer out = { chunk, sizeof(chunk) };
-		size_t wanted = ZSTD_decompressStream(intake->zstd, &out, &in);
-
-		intake->is_mid_frame = wanted != 0;
-		has_more = in.pos < in.size || (out.pos == out.size && intake->is_mid_frame);
-		result = ZSTD_isError(wanted) ? R_MISMATCH : add_plain(intake, chunk, out.pos);
+	if (intake->result == R_DONE && of_expander == R_TOO_LARGE) {
+		intake->refusal = "A zstd window may be 16 MiB at most";
+		of_expander = R_MISMATCH;
 	}
-	return result;
-}
-
-static bool
-add(void *arg, const void *data, size_t size)
-{
-	struct intake *intake = arg;
-
-	intake->result = (intake->zstd != NULL ? add_zstd : add_plain)(intake, data, size);
-	return intake->result == R_DONE;
+	intake->result = intake->result ?: of_expander;
 }
 
 enum result
 intake_add(struct intake *intake, struct span data)
 {
-	if (intake->result == R_DONE && !span_pour(data, add, intake) && intake->result == R_DONE)
-		intake->result = data.spool->result;
-	return intake->result;
+	if (intake->result != R_DONE)
+		return intake->result;
+	if (intake->is_zstd) {
+		span_pour(data, expander_add, &intake->expander);
+		take_result(intake, intake->expander.result);
+	} else {
+		span_pour(data, add_plain, intake);
+	}
+	return intake->result = intake->result ?: data.spool->result;
 }
 
 void
 intake_end(struct intake *intake)
 {
-	bool is_right = intake->size == intake->blob.size && !intake->is_mid_frame;
-
-	if (intake->result != R_DONE || !is_right)
-		intake->writer->result = intake->result != R_DONE ? intake->result : R_MISMATCH;
+	if (intake->is_zstd) {
+		intake->expander.result = intake->result;
+		take_result(intake, expander_end(&intake->expander));
+	}
+	if (intake->result != R_DONE || intake->size != intake->blob.size)
+		intake->writer->result = intake->result ?: R_MISMATCH;
 	writer_seal(intake->writer, &intake->blob.sum);
-	ZSTD_freeDCtx(intake->zstd);
 }
 
 enum result

@@ -3,21 +3,27 @@
 #define LARDER_INTAKE_H
 
 #include "reapi/blob.h"
+#include "reapi/expander.h"
 #include "store/objects/writer.h"
 
-#include <zstd.h>
+enum encoding {
+	ENCODING_PLAIN,
+	ENCODING_ZSTD,
+	ENCODING_ZSTD_IN_BUDGET, /* the caller has taken expander_cost */
+};
 
 struct intake {
 	struct writer *writer;
 	struct blob blob;
 	int64_t size;
-	ZSTD_DCtx *zstd;
-	bool is_mid_frame;
+	bool is_zstd;
+	struct expander expander;
 	enum result result;
+	const char *refusal; /* says more than R_MISMATCH, if it is set */
 };
 
 void intake_begin(struct intake *intake, struct writer *writer, const struct project *project,
-    const struct blob *blob, bool is_zstd);
+    const struct blob *blob, enum encoding encoding);
 enum result intake_add(struct intake *intake, struct span data);
 
 /* Seals the writer, whose `result` then says how it all went, and frees the rest. */

@@ -5,6 +5,7 @@
 
 #define MESSAGE_HEADER "X-Larder-Grpc-Message"
 
+/* What is too large is INVALID_ARGUMENT, since clients try again after RESOURCE_EXHAUSTED. */
 static enum grpc_code
 code_for(int status)
 {
@@ -18,7 +19,6 @@ code_for(int status)
 		return GRPC_NOT_FOUND;
 	case 408:
 		return GRPC_DEADLINE_EXCEEDED;
-	case 413:
 	case 429:
 	case 507:
 		return GRPC_RESOURCE_EXHAUSTED;
@@ -49,6 +49,10 @@ grpc_refuse(struct request *req, int status, const char *message)
 		reply_message(req, status, message);
 		return;
 	}
+	if (status == 402)
+		reply_header(req, "tuist-refusal-reason", "payment_required");
+	if (request_param(req, "HTTP_GRPC_ENCODING") != NULL)
+		reply_header(req, "grpc-accept-encoding", "identity");
 	buf_printf(&req->head,
 	    "Content-Type: " TYPE_GRPC "\r\n" STATUS_HEADER ": %d\r\n" MESSAGE_HEADER ": ",
 	    code_for(status));
@@ -83,7 +87,7 @@ grpc_status_for(enum result result)
 		    STATUS(GRPC_INVALID_ARGUMENT, "The data does not match a valid digest"),
 		[R_CUT] = STATUS(GRPC_INVALID_ARGUMENT, "The data was cut short"),
 		[R_TIMEOUT] = STATUS(GRPC_DEADLINE_EXCEEDED, "Timed out"),
-		[R_TOO_LARGE] = STATUS(GRPC_RESOURCE_EXHAUSTED, "The blob is too large"),
+		[R_TOO_LARGE] = STATUS(GRPC_INVALID_ARGUMENT, "The blob is too large"),
 		[R_TOO_MANY] = STATUS(GRPC_RESOURCE_EXHAUSTED, "Too much is in flight"),
 		[R_FULL] = STATUS(GRPC_RESOURCE_EXHAUSTED, "The cache's disk is full"),
 		[R_BUSY] = STATUS(GRPC_UNAVAILABLE, "The cache cannot do this now; try again"),

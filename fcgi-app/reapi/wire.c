@@ -59,6 +59,14 @@ blob_is_empty(const struct blob *blob)
 	return blob->size == 0 && sha256_equal(blob->sum, sha256_of("", 0));
 }
 
+bool
+hash_is_foreign(const char *text)
+{
+	size_t length = strspn(text, "0123456789abcdef");
+
+	return length == 32 || length == 40 || length == 66 || length == 96 || length == 128;
+}
+
 /* Reads from "uploads" or "blobs" on. `at` ends in NULL. */
 static bool
 parse_tail(struct resource *resource, char **at)
@@ -99,6 +107,25 @@ resource_parse(struct resource *resource, const char *name)
 		}
 	}
 	return false;
+}
+
+const char *
+resource_fault(const char *name)
+{
+	static const char *const functions[] = { "blake3/", "gitsha1/", "sha256tree/" };
+	const char *compressed = strstr(name, "compressed-blobs/");
+
+	if (compressed != NULL && text_after(compressed, "compressed-blobs/zstd/") == NULL)
+		return ZSTD_ONLY;
+	for (const char *at = strstr(name, "blobs/");
+	     at != NULL && (at = strchr(at, '/')) != NULL;) {
+		if (hash_is_foreign(++at))
+			return SHA256_ONLY;
+		for (size_t i = 0; i < COUNT(functions); i++)
+			if (text_after(at, functions[i]) != NULL)
+				return SHA256_ONLY;
+	}
+	return "A resource name is ACCOUNT/PROJECT/[uploads/UUID/]blobs/HASH/SIZE";
 }
 
 bool

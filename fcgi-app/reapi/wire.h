@@ -28,6 +28,12 @@ struct blob {
 bool blob_parse(struct blob *blob, const char *hash, int64_t size);
 bool blob_is_empty(const struct blob *blob);
 
+/* Does it start with the hex digits of a hash that is shorter or longer than SHA-256? */
+bool hash_is_foreign(const char *text);
+
+#define SHA256_ONLY "The digest function must be SHA-256"
+#define ZSTD_ONLY "The compressor must be zstd"
+
 /* INSTANCE/[uploads/UUID/]blobs/HASH/SIZE, with compressed-blobs/zstd in place of blobs. */
 struct resource {
 	char instance[RESOURCE_NAME_MAX];
@@ -36,6 +42,9 @@ struct resource {
 };
 
 bool resource_parse(struct resource *resource, const char *name);
+
+/* Says what is wrong with a name that resource_parse has refused. */
+const char *resource_fault(const char *name);
 
 /* False if instance_parse could need the token's scope. */
 bool instance_is_complete(const char *instance, const char *account);

@@ -82,6 +82,62 @@ def test_outputs_are_inlined_on_request_within_a_bound(api):
         assert result.from_the_future == "kept" and result.output_files[0].is_executable
 
 
+def test_an_invalid_or_absent_result_leaves_the_good_one(api):
+    (blob,) = api.put(b"output")
+    good = pb.ActionResult(output_files=[dict(path="../beside", digest=blob)],
+                           output_directories=[dict(tree_digest=digest(b""))],
+                           output_symlinks=[dict(path="link", target="/absolute")])
+    api.put_result(ACTION, good)
+    for bad in [
+        None, dict(output_files=[dict(digest=blob)]), dict(output_files=[dict(path="a")]),
+        dict(output_files=[dict(path="/a", digest=blob)]),
+        dict(output_files=[dict(path="a", digest=blob, contents=b"OUTPUT")]),
+        dict(output_directories=[dict(path="a")]),
+        dict(output_directories=[dict(path="/a", tree_digest=blob)]),
+        dict(output_symlinks=[dict(path="a")]), dict(output_symlinks=[dict(target="a")]),
+        dict(output_file_symlinks=[dict(path="/a", target="b")]),
+        dict(stderr_raw=b"other", stderr_digest=blob),
+    ]:
+        assert code_of(api.put_result, ACTION, bad) == Code.INVALID_ARGUMENT, bad
+    assert api.get_result(ACTION) == good
+
+
+def test_inline_bytes_become_blobs_and_come_back_on_request(api):
+    bodies = [b"file", b"out", b"err"]
+    file, out, err = map(digest, bodies)
+    lean = pb.ActionResult(output_files=[dict(path="a", digest=file, is_executable=True)],
+                           stdout_digest=out, stderr_digest=err, from_the_future="kept")
+    full = pb.ActionResult(stdout_raw=b"out", stderr_raw=b"err")
+    full.MergeFrom(lean)
+    full.output_files[0].contents = b"file"
+    assert api.put_result(ACTION, full) == api.get_result(ACTION) == lean
+    assert api.get([file, out, err]) == bodies
+    assert api.get_result(
+        ACTION, inline_stdout=True, inline_stderr=True, inline_output_files=["a"]) == full
+    only = api.get_result(ACTION, inline_stderr=True)
+    assert (only.stdout_raw, only.stderr_raw, only.output_files[0].contents) == (b"", b"err", b"")
+
+
+def test_inlining_keeps_a_reply_within_the_usual_limit(api):
+    files = [dict(path="a", digest=each) for each in api.put(*map(os.urandom, [100 * KIB] * 10))]
+    api.put_result(ACTION, pb.ActionResult(output_files=files, from_the_future="x" * 3_400_000))
+    result = api.get_result(ACTION, inline_output_files=["*"])
+    assert 4 * MIB - 101 * KIB < result.ByteSize() <= 4 * MIB
+
+
+def test_a_huge_result_is_checked_over_http_too(stack, api):
+    client, path = stack.client(api.instance), f"bazel/ac/{ACTION.hash}"
+    result = pb.ActionResult(output_files=[dict(path="a", digest=digest(b"output"))],
+                             stdout_raw=bytes(9 * MIB)).SerializeToString()
+    assert client.tool("PUT", path, result).status == 200
+    assert client.tool("GET", path).status == 404
+    api.put(b"output")
+    assert client.tool("GET", path).is_hit(result)
+    for other in b"\xcc\xac" + result, b"\x08" + b"\xff" * 9 * MIB:
+        assert client.tool("PUT", path, other).status == 200
+        assert client.tool("GET", path).is_hit(other)
+
+
 def test_tree_is_listed_once_each_in_pages(api):
     leaves = [directory([digest(bytes([i]))]) for i in range(5)]
     lost, twice = directory([digest(b"lost")]), directory([], leaves)
@@ -100,7 +156,7 @@ def test_hits_and_find_missing_renew_blobs(make_stack):
     stack = make_stack(worker=False)
     api = Reapi.of(stack, stack.client())
     named, asked, *others = [api.put(os.urandom(100 * KIB))[0] for _ in range(10)]
-    api.put_result(ACTION, pb.ActionResult(output_files=[dict(digest=named)]))
+    api.put_result(ACTION, pb.ActionResult(output_files=[dict(path="out", digest=named)]))
     assert api.get_result(ACTION) and api.missing([asked]) == []
     stack.once("evict", STORAGE_MAX_SIZE="1M")
     assert api.missing([named, asked, others[0], others[-1]]) == [others[0]]

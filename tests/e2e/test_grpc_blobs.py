@@ -89,16 +89,16 @@ def test_batches_are_bounded(api):
     huge = [pb.Digest(hash="a" * 64, size_bytes=size) for size in (40 * MIB, 2 ** 63 - 1)]
     assert code_of(api.get, huge[:1] * 2) == code_of(api.get, huge[1:] * 2) == Code.INVALID_ARGUMENT
     assert code_of(api.missing, [digest(b"x")] * 100001) == Code.INVALID_ARGUMENT
-    assert code_of(api.put, bytes(73 * MIB)) == Code.RESOURCE_EXHAUSTED
+    assert code_of(api.put, bytes(73 * MIB)) == Code.INVALID_ARGUMENT
 
     swollen = [dict(digest=huge[0], data=b"", compressor=ZSTD)] * 7
     assert code_of(api.update, swollen) == Code.INVALID_ARGUMENT
-    assert code_of(api.missing, [dict(hash="a" * 17 * MIB)]) == Code.RESOURCE_EXHAUSTED
+    assert code_of(api.missing, [dict(hash="a" * 17 * MIB)]) == Code.INVALID_ARGUMENT
 
     # Four million digests of two bytes each.
     swarm = pb.FindMissingBlobsRequest(instance_name=api.instance).SerializeToString()
     swarm += b"\x12\x00" * (4 * MIB)
-    assert code_of(lambda: list(api.raw("FindMissingBlobs", [swarm]))) == Code.RESOURCE_EXHAUSTED
+    assert code_of(lambda: list(api.raw("FindMissingBlobs", [swarm]))) == Code.INVALID_ARGUMENT
 
 
 def test_streams_plain_and_zstd_meet(api):
