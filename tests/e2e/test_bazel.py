@@ -102,10 +102,9 @@ def _fetch(ctx):
 fetch = repository_rule(_fetch, attrs = {"url": attr.string(), "sum": attr.string()})
 """})
 
-        # Bazel 4 would send a --remote_header twice with a download, which nginx refuses.
+        # Bazel 4 would send any other kind of header twice with a download, which nginx refuses.
         flags = ('--remote_cache="$LARDER_GRPC" --experimental_remote_downloader="$LARDER_GRPC"'
                  ' --remote_cache_header="authorization=Bearer $LARDER_TOKEN"'
-                 ' --remote_downloader_header="authorization=Bearer $LARDER_TOKEN"'
                  ' --bes_backend="$LARDER_GRPC" --project_id=acme/app')
         try:
             work.run(f"bazel build //:small @found//:file {flags}", token)

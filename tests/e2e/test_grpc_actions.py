@@ -186,12 +186,19 @@ def test_everything_is_served_from_s3_by_an_empty_node(make_stack, bucket):
     assert api.read(digest(large), read_offset=5) == large[5:]
     assert api.get_result(ACTION) == result
     assert second.metric("hits_total", protocol="grpc", tier="s3") == len(blobs) + 2
-
-    # The index believes in the blob by now; a result does not rely on that.
-    bucket.delete(blob_key(api, blobs[0]))
-    assert api.get_result(ACTION) is None and api.missing(blobs) == blobs[:1]
     second.once("hydrate")
-    assert len(second.files()) == len(blobs) + 1
+    wait_for(lambda: len(second.files()) == len(blobs) + 2)
+
+
+def test_a_result_does_not_rely_on_what_the_index_believes_of_s3(make_stack, bucket):
+    stack = make_stack(worker=False, **bucket.settings())
+    api = Reapi.of(stack, stack.client())
+    result, blobs = store_outputs(api)
+    api.put_result(ACTION, result)
+    stack.evict_all()
+    bucket.delete(blob_key(api, blobs[0]))
+    assert api.missing(blobs) == []
+    assert api.get_result(ACTION) is None and api.missing(blobs) == blobs[:1]
 
 
 def test_what_the_index_knows_costs_no_s3_call(make_stack, bucket, proxy):
@@ -224,15 +231,23 @@ def test_s3_is_asked_in_parallel_and_within_a_deadline(make_stack, bucket, proxy
     local, unknown = api.put(b"local"), [digest(b"%d" % i) for i in range(5000)]
     assert api.missing(unknown + local) == unknown
 
-    # Five groups would each make 32 calls. A few more may start in the first one's last moment.
-    assert wait_for(lambda: len(proxy.seen)) < 4 * 32
+    # Once S3 has failed one group of 512, the others do not ask it.
+    first_group = {blob.hash for blob in unknown[:512]}
+    assert {each.target[-64:] for each in wait_for(lambda: list(proxy.seen))} <= first_group
 
 
 def test_read_that_s3_cuts_is_broken_off(make_stack, bucket, proxy):
-    stack = make_stack(worker=False, **bucket.settings(proxy.port))
+    stack = make_stack(worker=False, S3_LOOKUP_TIMEOUT="2s", **bucket.settings(proxy.port))
     api = Reapi.of(stack, stack.client())
     (blob,) = api.put(os.urandom(MIB))
     stack.evict_all()
-    proxy.rule = lambda exchange: setattr(exchange, "cut_at", MIB // 2)
+
+    def cut_and_never_resume(exchange):
+        exchange.cut_at = MIB // 2
+        if "Range" in exchange.headers:
+            exchange.refuse(503, "SlowDown")
+
+    proxy.rule = cut_and_never_resume
     assert code_of(api.read, blob) not in (Code.OK, Code.NOT_FOUND)
-    assert api.get([blob]) == [None]
+    (reply,) = api.call("BatchReadBlobs", digests=[blob]).responses
+    assert (reply.status.code, reply.data) == (Code.UNAVAILABLE.value[0], b"")

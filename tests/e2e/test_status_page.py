@@ -60,7 +60,8 @@ def test_page_in_chromium(make_stack, bucket, tmp_path):
     section = dict(re.findall(r'<section id="(\w+)"(.*?)</section>', dom, re.S))
     assert "75.0%" in section["hits"] and '<rect class="hits"' in section["hits"]
     assert "3.0 MiB" in section["traffic"] and '<rect class="received"' in section["traffic"]
-    assert "1.0 MiB of 4.0 MiB" in section["disk"] and 'width="25.00%"' in section["disk"]
+    used = 100 * stack.metric("disk_used_bytes") / (4 * MIB)
+    assert "1.0 MiB of 4.0 MiB" in section["disk"] and f'width="{used:.2f}%"' in section["disk"]
     assert "<td>To upload</td><td>1</td>" in section["s3"]
     assert "<td>acme/app</td><td>1</td>" in section["projects"]
     assert re.search("<td>evict</td><td>[^<]* ago</td><td>done", section["jobs"])

@@ -3,6 +3,7 @@
 
 #include <inttypes.h>
 
+#include "reapi/integrity.h"
 #include "reapi/message.h"
 #include "reapi/wire.h"
 
@@ -15,8 +16,10 @@ check_resource(const char *name)
 	struct buf plain = { 0 };
 	struct key key;
 
-	if (!resource_parse(&resource, name))
+	if (!resource_parse(&resource, name)) {
+		assert(resource_fault(name) != NULL);
 		return;
+	}
 
 	struct sha256_hex hash = sha256_hex(resource.blob.sum);
 	assert(resource.blob.size >= 0 && strstr(name, hash.text) != NULL);
@@ -78,7 +81,8 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	static const ProtobufCMessageDescriptor *const types[] = { &pb__action_result__descriptor,
 		&pb__blob_update__descriptor, &pb__output_file__descriptor,
-		&pb__write_request__descriptor };
+		&pb__write_request__descriptor, &pb__fetch_request__descriptor,
+		&pb__ordered_event__descriptor, &pb__action_summary__descriptor };
 	unsigned char written[FRAME_HEAD_SIZE];
 	struct frame_head head;
 
@@ -91,6 +95,7 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
 	char *text = fuzz_text(data, size);
 	check_resource(text);
+	assert(!integrity_parse(&(struct integrity){ 0 }, text) || strstr(text, "sha") != NULL);
 	free(text);
 	check_first_name(data, size);
 	check_fields(types[head.size % (int64_t)COUNT(types)], data, size);
