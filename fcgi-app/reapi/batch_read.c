@@ -65,7 +65,7 @@ answer_group(struct spool *reply, struct request *req, struct group *group)
 {
 	struct artifact *artifacts = xmalloc(group->fetched * sizeof(*artifacts));
 	struct key *keys = xmalloc(group->fetched * sizeof(*keys));
-	enum result results[READ_GROUP];
+	enum result results[READ_GROUP] = { 0 };
 	size_t busy = 0;
 
 	for (size_t i = 0, at = 0; i < group->count; i++) {

@@ -40,13 +40,19 @@ evict_file(struct db *db, const struct oldest *oldest, struct eviction *eviction
 	int fd, folders;
 
 	enum result result = tree_open_file(key, &fd, &file);
-	if (result == R_MISSING) {
+	if (result == R_DONE || result == R_FAILED) {
+		if (s3_is_configured() && files_update_row(db, key, fd, oldest->written_ns))
+			return fd; /* this version is not in S3 yet */
+		result = files_remove(db, key, &folders);
+	} else if (result == R_MISSING) {
 		index_drop_file(db, key);
-	} else if (result != R_DONE && result != R_FAILED) {
+		return fd;
+	} else {
 		db_fail(db, result);
-	} else if (s3_is_configured() && files_update_row(db, key, fd, oldest->written_ns)) {
-		return fd; /* this version is not in S3 yet */
-	} else if ((result = files_remove(db, key, &folders)) == R_DONE) {
+		return fd;
+	}
+
+	if (result == R_DONE) {
 		eviction->files++;
 		eviction->file_bytes += file_disk_bytes(&file);
 		eviction->freed.bytes += file_disk_bytes(&file) + folders * tree_folder_bytes();
