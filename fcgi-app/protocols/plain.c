@@ -38,7 +38,9 @@ refuse_gently(struct request *req, int status, const char *message)
 	if (may_read)
 		upload_discard(req);
 	reply_header(req, "X-Larder-Discarded", message);
-	reply_empty(req, 202);
+
+	/* Nix takes a 202 for an error. */
+	reply_empty(req, req->protocol == &files_protocol ? 200 : 202);
 }
 
 bool

@@ -52,7 +52,7 @@ void refuse_with_miss(struct request *req, int status, const char *message);
 
 /*
  * The same, for a tool that takes any error hard. An upload that meets a fault, or whose token may
- * only read, is thrown away with a 202 that says so in a header.
+ * only read, is thrown away with a 2xx that says so in a header.
  */
 void refuse_gently(struct request *req, int status, const char *message);
 

@@ -11,7 +11,8 @@ APP, VICTIM = "acme/app", "acme/victim"
 PUBLIC = "acme/open", "commons/any"
 
 # These clients give up on the cache after an error, so a reader's upload is taken and dropped.
-DISCARDING = (f"PUT {TOOL}/gradle/:id", f"PUT {TOOL}/metro/:id", f"PUT {TOOL}/files/*")
+DISCARDING = {f"PUT {TOOL}/gradle/:id": 202, f"PUT {TOOL}/metro/:id": 202,
+              f"PUT {TOOL}/files/*": 200}
 
 every_route = pytest.mark.parametrize("name", served_routes())
 
@@ -75,7 +76,7 @@ def refusals(stack, name):
     if access in ("read", "write"):
         groups += [(stack.neighbours, 403)]
     if access == "write":
-        groups += [(stack.readers, 202 if name in DISCARDING else 403)]
+        groups += [(stack.readers, DISCARDING.get(name, 403))]
     if access == "admin":
         known = {**stack.neighbours, **stack.readers, **stack.writers}
         groups += [({what: token}, 403 if token.startswith("larder_") else 401)
@@ -108,7 +109,7 @@ def test_only_the_right_credentials_pass(stack, name):
 def test_anyone_may_read_a_public_project_and_only_its_tokens_write(stack, name):
     route = ROUTES[name]
     outsiders = [(None, 401), ("unknown", 401), (stack.unknown["revoked"], 401),
-                 (stack.writers["the project's"], 202 if name in DISCARDING else 403)]
+                 (stack.writers["the project's"], DISCARDING.get(name, 403))]
     for project in PUBLIC:
         values = prepare(stack, route, project)
         before = contents(stack)

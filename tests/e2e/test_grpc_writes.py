@@ -57,8 +57,8 @@ def test_what_is_not_supported_is_named(api):
     data = os.urandom(100)
     blob, wide = digest(data), with_window(data, 25)
     for tail, word in [(f"blobs/blake3/{blob.hash}", "SHA-256"), (f"blobs/{'a' * 40}", "SHA-256"),
-                       (f"compressed-blobs/zstd/{'a' * 128}", "SHA-256"), ("blobs/xyz", "HASH/SIZE"),
-                       (f"compressed-blobs/brotli/{blob.hash}", "zstd")]:
+                       (f"compressed-blobs/zstd/{'a' * 128}", "SHA-256"),
+                       (f"compressed-blobs/brotli/{blob.hash}", "zstd"), ("blobs/x", "HASH/SIZE")]:
         name = f"{api.instance}/uploads/u/{tail}/100"
         assert word in refusal(api.write_messages, [dict(resource_name=name)]).details()
     assert "window" in refusal(api.write, blob, wide, zstd=True).details()

@@ -143,9 +143,9 @@ def test_turbo_headers_reach_a_new_node(make_stack, bucket):
 
 def test_read_only_writes_are_turned_down_as_each_tool_needs(stack):
     client = stack.client(token=stack.add_token("--read-only"))
-    for path in "gradle/abcd", "metro/abcd", "files/ab/cd":
+    for path, status in ("gradle/abcd", 202), ("metro/abcd", 202), ("files/ab/cd", 200):
         reply = client.tool("PUT", path, bytes(3 * SMALL))
-        assert reply.status == 202 and reply.headers["X-Larder-Discarded"]
+        assert reply.status == status and reply.headers["X-Larder-Discarded"]
     for path in "nx/v1/cache/1", "ccache/abcd", TURBO:
         reply = client.tool("PUT", path, b"x")
         assert reply.status == 403
@@ -168,7 +168,7 @@ def test_faults_do_not_fail_builds(make_stack, tuist):
             assert client.tool("GET", path).status == 404
     for path in TURBO, "files/abcd", "sccache/.sccache_check":
         assert unchecked.tool("GET", path).status == 404
-    assert unchecked.tool("PUT", "files/abcd", b"x").status == 202
+    assert unchecked.tool("PUT", "files/abcd", b"x").status == 200
     assert unchecked.tool("PUT", "sccache/.sccache_check", b"x").status == 503
 
 
