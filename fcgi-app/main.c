@@ -50,7 +50,7 @@ main(int argc, char **argv)
 		log_fatal("%s", refusal);
 	auth_start();
 	router_start();
-	store_close();
+	store_prepare_fork();
 	log_info("started, version %s: storage in %s, %s%s", PACKAGE_VERSION, settings.storage_dir,
 	    settings.s3_bucket != NULL ? "bucket " : "no bucket",
 	    settings.s3_bucket != NULL ? settings.s3_bucket : "");

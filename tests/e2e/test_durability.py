@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 
-from harness import KIB, MIB, new_id, wait_for
+from harness import KIB, SMALL, new_id, wait_for
 from harness.faults import KILL, WAIT
 from harness.processes import is_asleep
-from harness.store import cas_key, put, put_many, queued, remove_database, serves
+from harness.store import LARGE, cas_key, put, put_many, queued, remove_database, serves
 
-EXT4 = 0xEF53
+EXT4, FUSE = 0xEF53, 0x65735546
 GROUP = 4
 
 
@@ -51,7 +51,7 @@ class Trace:
 @contextlib.contextmanager
 def tracing(stack, path):
     [pid] = wait_for(stack.pool_pids)
-    calls = "write,writev,sendmsg,pwrite64,fsync,fdatasync,syncfs,fsetxattr,/^rename"
+    calls = "write,writev,sendmsg,pwrite64,pwritev,fsync,fdatasync,syncfs,fsetxattr,/^rename"
     with subprocess.Popen(["strace", "-fy", "-s", "512", "-e", calls, "-o", path, "-p", str(pid)],
                           stderr=subprocess.PIPE, text=True) as strace:
         try:
@@ -74,6 +74,12 @@ def was_durable_before_its_reply(trace, stack, key, reply):
         r"^f(data)?sync.*metadata.db-wal", reply) for folder in folders)
 
 
+def was_logged_before_its_name(trace, key, reply):
+    return trace.has_in_order(
+        rf"^pwritev.*redo\.\d.*{key}", r"^fdatasync.*redo\.\d", rf'^rename.*"{key}"',
+        r"^pwrite64.*metadata.db-wal", reply)
+
+
 def sent(reply):
     return rf"^(writev|sendmsg).*Status: 204.*{reply.headers['X-Request-Id']}"
 
@@ -85,14 +91,48 @@ def node(make_stack, faults):
     return make_stack(worker=False, FCGI_PROCESSES=1, **faults.settings)
 
 
-@pytest.mark.parametrize("size", [KIB, MIB])
-def test_a_file_is_synced_published_and_recorded_before_the_reply(node, tmp_path, size):
+def test_a_large_file_is_synced_published_and_recorded_before_the_reply(node, tmp_path):
     client, id = node.client(), new_id()
     with tracing(node, tmp_path / "trace"):
-        reply = client.put_cas(id, bytes(size))
+        reply = client.put_cas(id, bytes(SMALL + 1))
     trace = Trace((tmp_path / "trace").read_text())
     assert trace.find("^syncfs") == []
     assert was_durable_before_its_reply(trace, node, cas_key(client, id), sent(reply))
+
+
+@pytest.mark.parametrize("disk_type", [EXT4, FUSE])
+def test_a_small_file_is_logged_before_the_reply_and_synced_before_the_log_is_emptied(
+        node, faults, tmp_path, disk_type):
+    faults.set_disk_type(disk_type)
+    client, id = node.client(), new_id()
+    with tracing(node, tmp_path / "trace"):
+        reply = client.put_cas(id, bytes(SMALL))
+        wait_for(lambda: re.search(r"(fdatasync.*redo[^$]*){2}", (tmp_path / "trace").read_text()))
+    trace = Trace((tmp_path / "trace").read_text())
+    key = cas_key(client, id)
+    assert was_logged_before_its_name(trace, key, sent(reply))
+    syncs = ["^syncfs"] if disk_type == EXT4 else [
+        rf"^fsync\(\d+<{node.storage / path}>" for path in (key, *Path(key).parents)]
+    assert trace.has_in_order(
+        sent(reply), *syncs, "^f(data)?sync.*metadata.db-wal", r"^pwritev.*redo", "^fdatasync.*redo")
+
+
+@pytest.mark.parametrize("call", ["write", "sync"])
+def test_a_small_file_is_synced_itself_if_the_log_fails(node, faults, tmp_path, call):
+    client, id = node.client(), new_id()
+    with tracing(node, tmp_path / "trace"), faults.on(call, "redo.", errno.EIO):
+        reply = client.put_cas(id, b"body")
+    trace = Trace((tmp_path / "trace").read_text())
+    assert was_durable_before_its_reply(trace, node, cas_key(client, id), sent(reply))
+
+
+def test_a_file_whose_late_write_fails_is_written_again(node, faults):
+    client = node.client()
+    id, body = put(client)
+    path = node.cas_path(client.project, id)
+    with open(path) as first, faults.on("sync", id, errno.EIO, times=1):
+        wait_for(lambda: os.fstat(first.fileno()).st_nlink == 0, "the flush")
+    assert client.get_cas(id).is_hit(body)
 
 
 def test_an_entry_and_a_clean_are_synced_before_the_reply(node, tmp_path):
@@ -112,13 +152,13 @@ def upload_as_a_group(node, faults, then=("", "", 0)):
     def are_waiting():
         process = Path(f"/proc/{node.pool_pids()[0]}")
         with contextlib.suppress(FileNotFoundError, ProcessLookupError):
-            return (sum(path.stat().st_size > 0 for path in node.temp_files()) == GROUP
+            return (sum(path.stat().st_size > 0 for path in node.temp_files()) == GROUP + 1
                     and not any(os.readlink(fd).endswith(".tmp") for fd in process.glob("fd/*"))
                     and all(is_asleep(thread.name) for thread in process.glob("task/*")))
 
     uploads = [(node.client(), new_id()) for _ in range(GROUP)]
     with ThreadPoolExecutor(GROUP + 1) as threads:
-        with faults.on("sync", "metadata.db-wal", WAIT):
+        with faults.on("sync", "redo.", WAIT):
             threads.submit(put, node.client())
             faults.wait_for_hit()
             replies = [threads.submit(client.put_cas, id, b"body") for client, id in uploads]
@@ -127,27 +167,29 @@ def upload_as_a_group(node, faults, then=("", "", 0)):
             return [(client, id, reply.result()) for (client, id), reply in zip(uploads, replies)]
 
 
-def test_a_group_of_files_is_synced_published_and_recorded_before_any_reply(node, faults, tmp_path):
+def test_a_group_is_logged_with_one_sync_before_any_reply(node, faults, tmp_path):
     with tracing(node, tmp_path / "trace"):
         uploads = upload_as_a_group(node, faults)
     trace = Trace((tmp_path / "trace").read_text())
-    assert trace.find("^syncfs")
     for client, id, reply in uploads:
-        assert was_durable_before_its_reply(trace, node, cas_key(client, id), sent(reply))
+        assert was_logged_before_its_name(trace, cas_key(client, id), sent(reply))
+    first, *_, last = (call[0] for call in trace.find(r"^pwritev.*redo.*/cas/")[1:])
+    assert not [call for call in trace.find("^fdatasync.*redo") if first < call[0] < last]
 
 
-@pytest.mark.parametrize("call, path", [("syncfs", ""), ("sync", ".larder/tmp/")])
-def test_a_group_whose_sync_fails_is_refused(node, faults, call, path):
-    for client, id, reply in upload_as_a_group(node, faults, (call, path, errno.EIO)):
+def test_a_group_that_can_be_neither_logged_nor_synced_is_refused(node, faults):
+    for client, id, reply in upload_as_a_group(node, faults, ("sync", "", errno.EIO)):
         assert reply.is_error(500) and client.get_cas(id).is_error(404)
 
 
-@pytest.mark.parametrize("call, path", [
-    ("write", ".larder/tmp/"), ("rename", "/cas/"), ("sync", "/cas/"), ("sync", "metadata.db-wal")])
+@pytest.mark.parametrize("call, path, size", [
+    ("write", ".larder/tmp/", KIB), ("sync", "redo.", KIB), ("rename", "/cas/", KIB),
+    ("write", "metadata.db-wal", KIB), ("rename", "/cas/", LARGE), ("sync", "/cas/", LARGE),
+    ("sync", "metadata.db-wal", LARGE)])
 def test_an_upload_that_is_killed_is_a_miss_or_whole_and_can_be_repeated(
-        s3_stack, faults, call, path):
+        s3_stack, faults, call, path, size):
     stack = s3_stack(**faults.settings)
-    client, id, body = stack.client(), new_id(), os.urandom(KIB)
+    client, id, body = stack.client(), new_id(), os.urandom(size)
     with faults.on(call, path, KILL):
         assert client.put_cas(id, body).is_error(502)
     found = client.get_cas(id)
@@ -162,7 +204,7 @@ def test_an_upload_that_is_killed_is_a_miss_or_whole_and_can_be_repeated(
 @pytest.mark.parametrize("job, call, path", [
     ("upload", "write", "metadata.db-wal"), ("evict", "unlink", "/cas/"),
     ("evict", "sync write", "metadata.db-wal"), ("hydrate", "rename", "/cas/"),
-    ("hydrate", "sync", "/cas/")])
+    ("hydrate", "sync", "redo.")])
 def test_a_job_that_is_killed_leaves_every_artifact_readable(s3_stack, faults, job, call, path):
     stack = s3_stack(**faults.settings)
     client = stack.client()

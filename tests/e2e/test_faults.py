@@ -38,14 +38,14 @@ def test_an_upload_that_storage_fails_is_refused_and_leaves_nothing(
     stack = s3_stack(**faults.settings)
     with recovering(stack) as (client, stored):
         for call, path in steps:
-            for size in KIB, MIB:
+            for size in (MIB,) if call == "sync" else (KIB, MIB):  # a small one is synced late
                 id, logged = "xy" + new_id(), len(stack.log())
                 with faults.on(call, path, error):
                     assert client.put_cas(id, bytes(size)).is_error(status), (call, path)
                     assert serves(client, stored)
                 assert client.get_cas(id).is_error(404)
                 assert os.strerror(error) in stack.log()[logged:]
-        assert stack.metric("errors_total", kind="storage") == 2 * len(steps)
+        assert stack.metric("errors_total", kind="storage") == 2 * len(steps) - 2
         stack.once("orphans")
         assert stack.metric("disk_used_bytes") == room_taken(stack)
 
@@ -55,16 +55,16 @@ def test_an_upload_that_storage_fails_is_refused_and_leaves_nothing(
 def test_a_commit_that_fails_is_not_acknowledged(s3_stack, bucket, faults, call, error, status):
     stack = s3_stack(**faults.settings)
     with recovering(stack) as (client, stored):
-        id = new_id()
+        id, body = new_id(), bytes(LARGE if call == "sync" else KIB)
         with faults.on(call, ".db-wal", error):
-            assert client.put_cas(id, b"body").is_error(status)
+            assert client.put_cas(id, body).is_error(status)
             assert client.put_entry("key", ["value"]).is_error(status)
             assert serves(client, stored)
         assert "metadata.db: " in stack.log() and "key_value.db: " in stack.log()
 
-        assert client.put_cas(id, b"body").status == client.put_entry("key", []).status == 204
+        assert client.put_cas(id, body).status == client.put_entry("key", []).status == 204
         stack.once("upload")
-        assert bucket.get(cas_key(client, id)) == b"body"
+        assert bucket.get(cas_key(client, id)) == body
 
 
 def test_read_only_storage_fails_the_health_check_and_serves_hits(make_stack, faults):

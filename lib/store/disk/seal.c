@@ -28,7 +28,7 @@ seal_write(int fd, const struct seal *seal)
 		htole64((uint64_t)seal->written_ns), seal->sum };
 
 	memcpy(stored.attributes, seal->attributes, length);
-	return fsetxattr(fd, XATTR_NAME, &stored, FIXED_SIZE + length, 0) == 0 || errno == ENOTSUP;
+	return fsetxattr(fd, XATTR_NAME, &stored, FIXED_SIZE + length, 0) == 0;
 }
 
 bool

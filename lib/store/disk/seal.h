@@ -21,7 +21,7 @@ struct seal {
 	char attributes[ATTRIBUTES_MAX]; /* printable ASCII that means nothing to the store */
 };
 
-/* Succeeds also where the file system has no extended attributes: the index then serves. */
+/* ENOTSUP where the file system has no extended attributes; the index then has the only seal. */
 bool seal_write(int fd, const struct seal *seal);
 
 /* False if the file has none; `seal` then says what `file` does. */

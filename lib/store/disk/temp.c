@@ -22,11 +22,19 @@ static struct owners {
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic int self = -1;
+static int own_lock = -1;
 
 void
 temp_start(void)
 {
 	owners = region_map("temp", sizeof(*owners), 1, NULL);
+}
+
+void
+temp_stop(void)
+{
+	lock_release(own_lock);
+	self = own_lock = -1;
 }
 
 static int
@@ -72,8 +80,7 @@ become_owner(void)
 {
 	pthread_mutex_lock(&mutex);
 	for (int owner = 0; owner < OWNERS_MAX && self == -1; owner++) {
-		/* The lock is held until the process ends. */
-		if (lock_owner(owner) != -1) {
+		if ((own_lock = lock_owner(owner)) != -1) {
 			clear_owner(owner);
 			for (int64_t count = 0; count <= owner &&
 			     !atomic_compare_exchange_weak(&owners->count, &count, owner + 1);)

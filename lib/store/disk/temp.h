@@ -20,6 +20,9 @@ struct temp {
 
 void temp_start(void);
 
+/* Gives up the process's number, which its children must not share. It has no temporary file. */
+void temp_stop(void);
+
 /* Sets `temp` up for temp_free whatever the outcome. */
 enum result temp_create(struct temp *temp);
 

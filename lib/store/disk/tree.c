@@ -170,15 +170,15 @@ tree_move(const char *from, const char *to)
 }
 
 bool
-tree_sync_parents(const char *path, int made)
+tree_sync_parents(const char *path)
 {
 	char parent[KEY_MAX];
 
 	text_copy(parent, sizeof(parent), path);
-	for (int level = 0; level <= made; level++)
-		if (!file_sync(root, go_up(parent) ? parent : "."))
+	while (go_up(parent))
+		if (!file_sync(root, parent) && errno != ENOENT)
 			return false;
-	return true;
+	return file_sync(root, ".");
 }
 
 int

@@ -48,8 +48,8 @@ bool tree_has_file(const struct key *key, struct stat *file);
  */
 int tree_move(const char *from, const char *to);
 
-/* Syncs the folder that holds `path`, and the `made` folders above that. */
-bool tree_sync_parents(const char *path, int made);
+/* Syncs every folder above `path`: a small upload may have made any of them, and not synced it. */
+bool tree_sync_parents(const char *path);
 
 /* With the write lock held: removes the folders above `path` that are empty, and counts them. */
 int tree_prune(const char *path);

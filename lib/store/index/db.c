@@ -236,13 +236,9 @@ take_writer(enum db_name name, enum db_mode mode)
 	return &pool->writer;
 }
 
-struct db *
-db_write(enum db_name name, enum db_mode mode)
+static void
+begin_writing(struct db *db, enum db_mode mode)
 {
-	struct db *db = take_writer(name, mode);
-
-	if (name == DB_METADATA && !tree_is_current())
-		db_fail(db, R_BUSY);
 	if (db_ok(db) && db->syncs != (mode == DB_DURABLE)) {
 		db->syncs = mode == DB_DURABLE;
 		if (sqlite3_exec(db->connection,
@@ -251,7 +247,24 @@ db_write(enum db_name name, enum db_mode mode)
 			report(db, sqlite3_errcode(db->connection));
 	}
 	db_run(db, "BEGIN IMMEDIATE");
+}
+
+struct db *
+db_write(enum db_name name, enum db_mode mode)
+{
+	struct db *db = take_writer(name, mode);
+
+	if (name == DB_METADATA && !tree_is_current())
+		db_fail(db, R_BUSY);
+	begin_writing(db, mode);
 	return db;
+}
+
+void
+db_make_durable(struct db *db)
+{
+	db_run(db, "ROLLBACK");
+	begin_writing(db, DB_DURABLE);
 }
 
 static void

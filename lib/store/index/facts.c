@@ -77,6 +77,19 @@ facts_set_buckets(struct db *db, bool do_match)
 		db_run(db, "INSERT INTO facts VALUES ('buckets', " BUCKETS_JSON ")", BUCKETS);
 }
 
+/* It is in `totals`, whose page every upload writes anyway. */
+int64_t
+facts_redo_applied(struct db *db)
+{
+	return db_number(db, "SELECT redo_applied FROM totals");
+}
+
+void
+facts_set_redo_applied(struct db *db, int64_t number)
+{
+	db_run(db, "UPDATE totals SET redo_applied = ?1", INT(number));
+}
+
 void
 facts_get_cursor(struct db *db, const char *pass, char *position, size_t room)
 {

@@ -31,6 +31,10 @@ void facts_record_buckets(struct db *db);
 bool facts_match_buckets(struct db *db);
 void facts_set_buckets(struct db *db, bool do_match);
 
+/* The number of the last record of the redo log that the rows take account of. */
+int64_t facts_redo_applied(struct db *db);
+void facts_set_redo_applied(struct db *db, int64_t number);
+
 /* The position is "" if the pass is not under way. Setting it to NULL ends the pass. */
 void facts_get_cursor(struct db *db, const char *pass, char *position, size_t room);
 void facts_set_cursor(struct db *db, const char *pass, const char *position);

@@ -15,10 +15,10 @@ files_adopt(struct db *db, const struct key *key, enum index_origin origin)
 	int fd;
 
 	enum result result = tree_open_file(key, &fd, &file);
-	if (result == R_DONE) {
-		seal_read(&seal, fd, &file);
+	if (result == R_DONE && !seal_read(&seal, fd, &file) && seal.size == 0)
+		result = files_remove(db, key, NULL) ?: R_MISSING; /* all that a power cut has left of it */
+	if (result == R_DONE)
 		index_add(db, key, &seal, file_disk_bytes(&file), origin);
-	}
 	file_close(fd);
 	return result;
 }

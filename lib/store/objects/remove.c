@@ -13,7 +13,7 @@ remove_durably(const struct key *key)
 
 	index_outdate(db, key);
 	if (db_ok(db) &&
-	    (unlinkat(tree_dir(), key->path, 0) == 0 ? !tree_sync_parents(key->path, 0)
+	    (unlinkat(tree_dir(), key->path, 0) == 0 ? !tree_sync_parents(key->path)
 	                                             : errno != ENOENT))
 		db_fail(db, tree_fault("remove", key->path));
 	return db_end(db);

@@ -1,5 +1,6 @@
 #include "store/objects/writer.h"
 
+#include <errno.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -7,6 +8,7 @@
 #include "base/thread.h"
 #include "settings/settings.h"
 #include "store/disk/follower.h"
+#include "store/disk/redo.h"
 #include "store/disk/tree.h"
 #include "store/objects/presence.h"
 #include "store/space/admit.h"
@@ -14,9 +16,6 @@
 
 /* From this size on, hashing is worth a thread of its own. */
 #define FOLLOW_FROM (2 * MiB)
-
-/* A larger file is synced by its own thread, and does not hold up a group of small ones. */
-#define SYNC_ALONE (512 * KiB)
 
 /* Lets the follower, if there is one, hash up to `size`. */
 static bool
@@ -119,6 +118,17 @@ writer_append(void *arg, const void *data, size_t size)
 }
 
 static enum result
+write_seal(struct writer *writer)
+{
+	struct temp *temp = &writer->temp;
+	bool is_written = seal_write(temp->fd, &writer->seal);
+
+	/* Recovery tells a file that was lost by its missing seal. */
+	writer->is_synced = !is_written || !redo_has_room(temp->size);
+	return is_written || errno == ENOTSUP ? R_DONE : tree_fault("seal", temp->path);
+}
+
+static enum result
 seal_file(struct writer *writer)
 {
 	struct temp *temp = &writer->temp;
@@ -129,8 +139,7 @@ seal_file(struct writer *writer)
 	if (!file_set_mtime(temp->fd, clock_wall_ns()) || fstat(temp->fd, &file) == -1)
 		return tree_fault("stamp", temp->path);
 	writer->seal.written_ns = file_mtime_ns(&file);
-	WITH_ROOM(
-	    result, seal_write(temp->fd, &writer->seal) ? R_DONE : tree_fault("seal", temp->path));
+	WITH_ROOM(result, write_seal(writer));
 	if (result != R_DONE)
 		return result;
 
@@ -139,11 +148,10 @@ seal_file(struct writer *writer)
 		fstat(temp->fd, &file);
 	writer->disk_bytes = file_disk_bytes(&file);
 
-	if (temp->size >= SYNC_ALONE) {
+	if (writer->is_synced) {
 		thread_will_wait();
 		if (fsync(temp->fd) == -1)
 			return tree_fault("sync", temp->path);
-		writer->is_synced = true;
 	}
 	return temp_close(temp);
 }

@@ -1,6 +1,7 @@
 /*
  * Storing an artifact. A writer streams to a temporary file, is sealed, and is then published:
- * synced, renamed into place, and recorded with its S3 job. Until then nothing can be seen of it.
+ * made durable, renamed into place, and recorded with its S3 job. Until then nothing can be seen of
+ * it.
  *
  * The first fault sticks in `result`, and makes the later steps do nothing. writer_free comes last
  * in every case.
@@ -30,11 +31,9 @@ struct writer {
 	struct follower *follower; /* has `hasher` while it runs */
 	enum result spool_fault;   /* why a repeat has no temporary file */
 	int64_t quota, disk_bytes;
-	int folders_made;
-	bool is_synced, was_submitted;
+	bool is_synced;               /* its file; if not, the redo log will make it durable */
+	bool is_submitted, is_logged; /* publish.c's own */
 };
-
-void writer_start(void);
 
 /* `size` is what is expected, or -1. */
 enum result writer_begin(

@@ -29,7 +29,7 @@ move_to_trash(const struct project *project)
 	/* With no inode left to make the trash, the project's folder becomes it. */
 	if ((tree_move(project->name, trash) == -1 &&
 	        (errno != ENOSPC || tree_move(project->name, TREE_TRASH) == -1)) ||
-	    !tree_sync_parents(project->name, 0))
+	    !tree_sync_parents(project->name))
 		return tree_fault("move aside", project->name);
 	return R_DONE;
 }

@@ -17,6 +17,7 @@
 #include "store/disk/walk.h"
 #include "store/index/facts.h"
 #include "store/index/index.h"
+#include "store/objects/flush.h"
 #include "store/space/admit.h"
 #include "store/upkeep/scan.h"
 
@@ -244,7 +245,7 @@ adopt_disk(progress_fn *go_on)
 	}
 	lock_release(lock);
 	if (is_switch || verdict == DISK_KNOWN) {
-		result = result ?: scan_adopt(go_on);
+		result = result ?: flush_recover() ?: scan_adopt(go_on);
 		verdict = DISK_KNOWN;
 	}
 	if (is_switch && result == R_DONE)

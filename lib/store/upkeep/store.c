@@ -8,7 +8,7 @@
 #include "store/disk/verified.h"
 #include "store/index/touch.h"
 #include "store/index/transfers.h"
-#include "store/objects/writer.h"
+#include "store/objects/flush.h"
 #include "store/space/admit.h"
 #include "store/space/evict.h"
 #include "store/space/quota.h"
@@ -25,7 +25,7 @@ store_open(bool is_pool)
 	tree_open();
 	db_start();
 	temp_start();
-	writer_start();
+	flush_start();
 	touch_start();
 	verified_start();
 	transfers_start();
@@ -38,10 +38,18 @@ store_open(bool is_pool)
 void
 store_close(void)
 {
+	flush_stop();
 	transfers_add_downloads(DB_OPTIONAL);
 	for (enum db_name name = 0; name < DB_COUNT; name++)
 		touch_flush(name, DB_OPTIONAL);
 	db_stop();
+}
+
+void
+store_prepare_fork(void)
+{
+	store_close();
+	temp_stop();
 }
 
 void
@@ -51,6 +59,7 @@ store_tend(void)
 
 	transfers_add_downloads(DB_OPTIONAL);
 	touch_tend();
+	flush_tend();
 	if (clock_steady() - checked_at >= CHECK_EVERY) {
 		checked_at = clock_steady();
 		store_fault();
@@ -63,7 +72,11 @@ store_check(bool is_pool)
 {
 	if (db_check(DB_METADATA) != R_DONE)
 		return "The metadata database is unusable";
-	return identity_check_disk(is_pool) ?: identity_check_buckets(is_pool);
+
+	const char *refusal = identity_check_disk(is_pool) ?: identity_check_buckets(is_pool);
+	if (refusal == NULL && flush_recover() != R_DONE)
+		return "The latest uploads cannot be recovered; the log says why";
+	return refusal;
 }
 
 const char *

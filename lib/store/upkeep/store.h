@@ -15,6 +15,7 @@ const char *store_check(bool is_pool);
 
 /* Writes out what is buffered, and closes the databases. They open again when next used. */
 void store_close(void);
+void store_prepare_fork(void);
 
 /* A few times a second: writes out what has been buffered for long enough. Never waits long. */
 void store_tend(void);

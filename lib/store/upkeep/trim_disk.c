@@ -10,6 +10,7 @@
 #include "store/bucket/buckets.h"
 #include "store/index/projects.h"
 #include "store/index/touch.h"
+#include "store/objects/flush.h"
 #include "store/space/evict.h"
 #include "store/space/quota.h"
 #include "store/space/reclaim.h"
@@ -86,6 +87,7 @@ trim_disk(progress_fn *go_on)
 	struct eviction eviction = { 0 };
 	struct space space = space_measure();
 
+	flush_tend(); /* in case the pool has died */
 	reclaim_leftovers();
 	while (room_is_any(space_excess(&space)) && go_on(0, 0) && reclaim_trash() > 0)
 		space = space_measure();

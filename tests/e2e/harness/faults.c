@@ -22,6 +22,7 @@
 #include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
+#include <sys/uio.h>
 #include <sys/vfs.h>
 #include <sys/xattr.h>
 #include <time.h>
@@ -110,6 +111,8 @@ fails(const char *call, int fd, const char *name)
 WRAP(ssize_t, write, "write", fd, "", (int fd, const void *data, size_t size), fd, data, size)
 WRAP(ssize_t, pwrite64, "write", fd, "",
     (int fd, const void *data, size_t size, off64_t at), fd, data, size, at)
+WRAP(ssize_t, pwritev, "write", fd, "",
+    (int fd, const struct iovec *parts, int count, off_t at), fd, parts, count, at)
 WRAP(ssize_t, pread, "read", fd, "", (int fd, void *to, size_t size, off_t at), fd, to, size, at)
 WRAP(int, fsync, "sync", fd, "", (int fd), fd)
 WRAP(int, fdatasync, "sync", fd, "", (int fd), fd)
