@@ -83,6 +83,23 @@ def test_an_upload_may_take_what_is_free_though_that_is_more_than_half(make_stac
     assert serves(client, {**stored, **dict([put(client, 15 * MIB)])})
 
 
+def test_many_small_sessions_leave_room_for_small_uploads(make_stack):
+    stack = make_stack(worker=False, **LIMIT)
+    client, other = stack.client(), stack.client()
+    fill(client, 16, MIB)
+    replies = [other.put_part(other.start_module(new_id(), "A.zip"), 1, bytes(500 * KIB))
+               for _ in range(24)]
+    assert replies[-1].is_error(507) and serves(client, fill(client, 5, 500 * KIB))
+
+
+def test_parts_that_were_accepted_are_joined_without_more_room(make_stack):
+    stack = make_stack(worker=False, **LIMIT)
+    client, body = stack.client(), os.urandom(6 * MIB + 1)
+    stored = fill(client, 10, MIB)
+    assert client.put_module("abcd", "A.zip", body, part_size=2 * MIB).status == 204
+    assert client.get_module("abcd", "A.zip").is_hit(body) and serves(client, stored)
+
+
 def test_without_a_worker_expired_parts_make_way(make_stack):
     stack = make_stack(worker=False, **LIMIT)
     client = stack.client()
@@ -136,7 +153,7 @@ def test_a_repeat_needs_no_room(s3_stack):
     assert client.put_cas(large, body).status == 204
     assert client.put_cas(large, iter([body])).status == 204
     assert client.put_cas(large, body, {"tuist-checksum-sha256": "0" * 64}).is_error(422)
-    assert serves(client, dict(stored))
+    assert serves(client, dict(stored)) and stack.metric("uploads_refused_total") == 0
 
 
 def test_the_operator_is_told_why_uploads_are_refused(s3_stack, proxy):

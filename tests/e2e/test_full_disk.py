@@ -1,5 +1,4 @@
 """A file system that runs out of bytes, inodes or quota."""
-import contextlib
 import errno
 import os
 
@@ -14,25 +13,10 @@ def on_small_disk(make_stack, small_disk, tmp_path):
     """A stack with the default marks, and its disk. With `whole`, DATA_DIR is on it too."""
     def make(inodes=None, whole=False, **options):
         disk = small_disk(inodes=inodes).mount(tmp_path / ("disk" if whole else "node/storage"))
-        stack_dir = tmp_path / "node"
         if whole:
-            stack_dir.mkdir()
-            for name in "storage", "data":
-                (disk.path / name).mkdir()
-                (stack_dir / name).symlink_to(disk.path / name)
-        return make_stack(stack_dir, **{"STORAGE_MAX_SIZE": None, **options}), disk
+            disk.hold_whole_node(tmp_path / "node")
+        return make_stack(tmp_path / "node", **{"STORAGE_MAX_SIZE": None, **options}), disk
     return make
-
-
-def use_up(disk, resource):
-    """As another program would."""
-    with contextlib.suppress(OSError):
-        for number in range(100000):
-            with open(disk.path / f".other{number}", "wb") as file:
-                if resource == "bytes":
-                    os.posix_fallocate(file.fileno(), 0, 64 * MIB)
-    stat = os.statvfs(disk.path)
-    assert (stat.f_bavail if resource == "bytes" else stat.f_favail) == 0
 
 
 @pytest.mark.parametrize("limit", [None, "20G"])
@@ -63,7 +47,7 @@ def test_a_clean_works_on_a_full_disk_with_nothing_to_evict(on_small_disk, bucke
     assert client.put_entry("key", []).status == 204
     for name in "metadata", "key_value":
         stack.sql("PRAGMA wal_checkpoint(TRUNCATE)", database=name)
-    use_up(disk, resource)
+    disk.use_up(resource)
 
     assert client.clean().status == 204
     assert client.get_entry("key").is_error(404)
@@ -78,7 +62,7 @@ def test_uploads_evict_when_another_program_has_taken_the_last(on_small_disk, re
     put_many(client, 100, 60 * KIB)
     for name in "metadata", "key_value":
         stack.sql("PRAGMA wal_checkpoint(TRUNCATE)", database=name)
-    use_up(disk, resource)
+    disk.use_up(resource)
     assert client.put_entry("key", ["value"]).status == 204
     assert client.put_module("abcd", "A.zip", bytes(300 * KIB)).status == 204
     assert serves(client, put_many(client, 10, 60 * KIB)) and len(stack.files()) > 50

@@ -79,7 +79,7 @@ def test_an_unknown_disk_under_a_running_pool_is_neither_served_nor_swept(make_s
     (stack.dir / "other").rename(stack.storage)
 
     assert "larderctl adopt" in client.request("GET", "/up").json()["message"]
-    assert client.get_cas("ABCD").is_error(404)
+    assert client.get_cas("ABCD").is_error(404) and client.put_cas("CDEF", b"x").is_error(503)
     assert stack.once("orphans", check=False).returncode == 1
     stack.ctl("adopt")
     wait_for(stack.is_up)
@@ -130,6 +130,33 @@ def test_a_data_dir_that_is_moved_or_lost_keeps_its_disk(make_stack, tmp_path):
     shutil.rmtree(moved)
     stack.once("orphans", "orphans", DATA_DIR=moved)
     assert len(stack.files()) == 3
+
+
+def test_of_two_nodes_whose_data_dirs_have_one_path_the_first_is_refused(make_stack, tmp_path):
+    """As in containers that share a volume."""
+    stack = make_stack(worker=False, ORPHAN_SAFETY_WINDOW="0s")
+    put_many(stack.client(), 2)
+    stack.stop()
+    first = stack.data.rename(tmp_path / "first")
+    (stack.dir / "token").unlink()
+    put_many(stack.start().client(), 2)
+    stack.stop()
+    shutil.rmtree(stack.data)
+    first.rename(stack.data)
+    assert "larderctl adopt" in stack.once("orphans", check=False).stderr
+    assert len(stack.files()) == 4
+
+
+def test_only_the_pool_takes_an_empty_folder_for_a_new_disk(make_stack):
+    """A command may run where the mount is not to be seen."""
+    stack = make_stack(worker=False)
+    put_many(stack.client(), 2)
+    stack.stop()
+    away = stack.storage.rename(stack.dir / "away")
+    assert "start the pool first" in stack.once(check=False).stderr
+    shutil.rmtree(stack.storage)
+    away.rename(stack.storage)
+    assert stack.start().metric("artifacts") == 2
 
 
 def test_a_job_with_a_mistyped_storage_dir_is_refused(make_stack, tmp_path):

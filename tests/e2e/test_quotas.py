@@ -53,7 +53,9 @@ def test_what_is_larger_than_the_quota_is_refused_and_evicts_nothing(make_stack)
     stored = fill(client, 5, UNIT)
     assert client.put_cas(new_id(), body).is_error(507)
     assert client.put_cas(new_id(), iter([body])).is_error(507)
-    assert client.put_module("abcd", "A.zip", body).is_error(507)
+    parts = [client.put_part(client.start_module(new_id(), "A.zip"), 1, bytes(4 * UNIT))
+             for _ in range(3)]
+    assert [part.status for part in parts] == [204, 204, 507]
     assert serves(client, stored) and "quota" in problems(stack)[0]
     assert client.project in stack.log()
 

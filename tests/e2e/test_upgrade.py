@@ -214,6 +214,22 @@ def test_eviction_goes_by_the_hits_that_the_release_saw(make_stack, release, end
     assert {path.name for path in stack.files()} == {*recorded, *recent}
 
 
+@pytest.mark.parametrize("resource", ["bytes", "inodes"])
+def test_the_upgrade_makes_its_own_room_on_a_full_disk(
+        make_stack, release, small_disk, tmp_path, resource):
+    disk = small_disk(inodes=512).mount(tmp_path / "disk")
+    disk.hold_whole_node(tmp_path / "node")
+    stack = make_stack(tmp_path / "node", build=release.build, worker=False, STORAGE_MAX_SIZE=None)
+    client = stack.client()
+    put_many(client, 100, 100 * KIB)
+    newest = put_many(client, 5)
+    stack.stop()
+    disk.use_up(resource)
+    upgrade(stack)
+    assert "to open the databases" in stack.log()
+    assert serves(client, {**newest, **put_many(client, 5)})
+
+
 @pytest.mark.uninstrumented
 def test_quickstart_stores_and_serves_on_the_releases_folder(make_stack, release, workshop):
     old, contents = make_stack(build=release.build), Contents()

@@ -86,6 +86,12 @@ tree_claim(int fd)
 	measure_folder();
 }
 
+void
+tree_disclaim(void)
+{
+	claimed = 0;
+}
+
 int64_t
 tree_folder_bytes(void)
 {

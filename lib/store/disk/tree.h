@@ -27,6 +27,7 @@ const char *tree_path(void);
  * another process has claimed it too, that process's tree is not current, and it cannot write.
  */
 void tree_claim(int fd);
+void tree_disclaim(void);
 bool tree_is_claimed(int fd);
 bool tree_is_current(void);
 

@@ -84,13 +84,13 @@ stop_at_artifact(void *arg, const char *path, const struct key *key)
 	return key == NULL;
 }
 
-bool
-walk_finds_nothing(int root)
+enum result
+walk_find_any(int root)
 {
 	struct walk walk = { stop_at_artifact };
 
 	walk_artifacts(&walk, root, NULL);
-	return !walk.is_cut && walk.fault == R_DONE;
+	return walk.is_cut ? R_DONE : (walk.fault ?: R_MISSING);
 }
 
 /* Returns the errno of the last thing that could not be removed, or 0. */

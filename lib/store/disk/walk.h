@@ -19,8 +19,8 @@ struct walk {
 /* Visits, in a fixed order, what comes after the path `after` in the tree at `root`. */
 void walk_artifacts(struct walk *walk, int root, const char *after);
 
-/* False also if something in it cannot be read. */
-bool walk_finds_nothing(int root);
+/* Has it any artifact? R_MISSING only if all of it could be read. */
+enum result walk_find_any(int root);
 
 struct removal {
 	int64_t limit, files, folders;

@@ -1,9 +1,6 @@
 #include "store/index/sql.h"
 
-#include <assert.h>
-#include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -22,23 +19,6 @@
 #define PAGE_SIZE 4096
 #define LOG_SIZE (4 * MiB)
 
-struct db {
-	enum db_name name;
-	sqlite3 *connection; /* NULL until needed, and after a fault */
-	int64_t epoch;
-	struct {
-		const char *sql;
-		sqlite3_stmt *statement;
-	} * cache;
-	size_t cached;
-	bool syncs;
-
-	enum db_mode mode;
-	int64_t deadline;
-	enum result result;
-	int code; /* SQLite's, if it was SQLite that failed */
-};
-
 /* Many threads share few connections: a page cache each would be most of a process's memory. */
 static struct pool {
 	pthread_mutex_t mutex;
@@ -47,8 +27,8 @@ static struct pool {
 	struct db *readers[IDLE_READERS_MAX];
 	size_t idle_readers;
 } pools[DB_COUNT] = {
-	{ PTHREAD_MUTEX_INITIALIZER, { DB_METADATA } },
-	{ PTHREAD_MUTEX_INITIALIZER, { DB_KEY_VALUE } },
+	{ PTHREAD_MUTEX_INITIALIZER, { DB_METADATA, .is_writer = true } },
+	{ PTHREAD_MUTEX_INITIALIZER, { DB_KEY_VALUE, .is_writer = true } },
 };
 
 /*
@@ -60,46 +40,6 @@ static struct shared {
 	pthread_mutex_t write_locks[DB_COUNT];
 	metric artifacts, disk_bytes, folders, parts, part_bytes;
 } * shared;
-
-bool
-db_ok(const struct db *db)
-{
-	return db->result == R_DONE;
-}
-
-bool
-db_is_writing(const struct db *db)
-{
-	return db == &pools[db->name].writer;
-}
-
-void
-db_fail(struct db *db, enum result result)
-{
-	if (db_ok(db))
-		db->result = result;
-}
-
-static void
-report(struct db *db, int code)
-{
-	/* SQLite keeps no errno of a commit that failed. */
-	int cause = db->connection != NULL ? sqlite3_system_errno(db->connection) ?: errno : 0;
-	bool is_io = code == SQLITE_IOERR || code == SQLITE_CANTOPEN;
-
-	db->code = code;
-	db_fail(db,
-	    code == SQLITE_BUSY || code == SQLITE_PROTOCOL ? R_BUSY
-	        : code == SQLITE_FULL || (is_io && (cause == ENOSPC || cause == EDQUOT))
-	        ? R_FULL
-	        : R_FAILED);
-	if (code == SQLITE_BUSY && db->mode == DB_OPTIONAL)
-		return;
-	log_error("%s.db: %s%s%s", db_label(db->name),
-	    code == SQLITE_BUSY ? sqlite3_errstr(code) : sqlite3_errmsg(db->connection),
-	    is_io ? ": " : "", is_io ? strerror(cause) : "");
-	metrics_count(COUNT_ERROR_DATABASE);
-}
 
 /* SQLite's own handler soon sleeps for so long that a busy writer would starve this one. */
 static int
@@ -225,7 +165,7 @@ take_writer(enum db_name name, enum db_mode mode)
 		struct db *db = new_db(name);
 
 		db->mode = mode;
-		report(db, SQLITE_BUSY);
+		db_report(db, SQLITE_BUSY);
 		return db;
 	}
 	pthread_mutex_lock(&pool->mutex);
@@ -244,7 +184,7 @@ begin_writing(struct db *db, enum db_mode mode)
 		if (sqlite3_exec(db->connection,
 		        db->syncs ? "PRAGMA synchronous = FULL" : "PRAGMA synchronous = NORMAL",
 		        NULL, NULL, NULL) != SQLITE_OK)
-			report(db, sqlite3_errcode(db->connection));
+			db_report(db, sqlite3_errcode(db->connection));
 	}
 	db_run(db, "BEGIN IMMEDIATE");
 }
@@ -337,85 +277,6 @@ db_end(struct db *db)
 	return result;
 }
 
-static sqlite3_stmt *
-statement_for(struct db *db, const char *sql)
-{
-	sqlite3_stmt *statement = NULL;
-
-	for (size_t i = 0; i < db->cached; i++) {
-		if (db->cache[i].sql == sql) {
-			sqlite3_reset(db->cache[i].statement);
-			return db->cache[i].statement;
-		}
-	}
-
-	int code = sqlite3_prepare_v2(db->connection, sql, -1, &statement, NULL);
-	if (code != SQLITE_OK) {
-		report(db, code);
-		return NULL;
-	}
-	assert(db_is_writing(db) || sqlite3_stmt_readonly(statement));
-	db->cache = xrealloc(db->cache, (db->cached + 1) * sizeof(*db->cache));
-	db->cache[db->cached].sql = sql;
-	db->cache[db->cached++].statement = statement;
-	return statement;
-}
-
-sqlite3_stmt *
-db_bind(struct db *db, const char *sql, const struct db_value *values)
-{
-	sqlite3_stmt *statement = db_ok(db) ? statement_for(db, sql) : NULL;
-
-	for (int i = 1; db_ok(db) && values[i].type != 0; i++) {
-		const struct db_value *value = &values[i];
-		int code = value->type == SQLITE_INTEGER
-		    ? sqlite3_bind_int64(statement, i, value->number)
-		    : value->type == SQLITE_TEXT
-		    ? sqlite3_bind_text(statement, i, value->data, -1, SQLITE_STATIC)
-		    : sqlite3_bind_blob(
-		          statement, i, value->data, (int)value->number, SQLITE_STATIC);
-
-		if (code != SQLITE_OK)
-			report(db, code);
-	}
-	return statement;
-}
-
-bool
-db_row(struct db *db, sqlite3_stmt *statement)
-{
-	int code = db_ok(db) ? sqlite3_step(statement) : SQLITE_DONE;
-
-	if (code != SQLITE_ROW && code != SQLITE_DONE)
-		report(db, code);
-	return code == SQLITE_ROW;
-}
-
-int64_t
-db_changes(struct db *db, sqlite3_stmt *statement)
-{
-	while (db_row(db, statement))
-		continue;
-	return db_ok(db) ? sqlite3_changes(db->connection) : 0;
-}
-
-int64_t
-db_first(struct db *db, sqlite3_stmt *statement)
-{
-	int64_t number = db_row(db, statement) ? sqlite3_column_int64(statement, 0) : 0;
-
-	sqlite3_reset(statement);
-	return number;
-}
-
-const char *
-db_text(sqlite3_stmt *statement, int column)
-{
-	const unsigned char *text = sqlite3_column_text(statement, column);
-
-	return text != NULL ? (const char *)text : "";
-}
-
 void
 db_yield(void)
 {
@@ -487,11 +348,16 @@ reset(void *region)
 		region_mutex_init(&((struct shared *)region)->write_locks[name]);
 }
 
+/* Counting its allocations would cost SQLite a process-wide mutex for each. */
+void
+db_configure(void)
+{
+	sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
+}
+
 void
 db_start(void)
 {
-	/* Counting its allocations would cost SQLite a process-wide mutex for each. */
-	sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
 	shared = region_map("writers", sizeof(*shared), 1, reset);
 	schema_start();
 	for (enum db_name name = 0; name < DB_COUNT; name++)

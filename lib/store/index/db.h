@@ -23,6 +23,9 @@ enum db_mode {
 
 struct db;
 
+/* Before anything uses SQLite. */
+void db_configure(void);
+
 /* Makes sure that both databases can be used, or exits. */
 void db_start(void);
 

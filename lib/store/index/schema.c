@@ -84,8 +84,8 @@ ask(sqlite3 *connection, const char *sql, int *answer)
 	return code != SQLITE_OK ? code : sqlite3_finalize(statement);
 }
 
-static int
-newest_format(enum db_name name)
+int
+schema_newest_format(enum db_name name)
 {
 	int count = 0;
 
@@ -122,7 +122,7 @@ static sqlite3 *
 open_file(enum db_name name, const char *path, bool *is_corrupt)
 {
 	sqlite3 *connection = NULL;
-	int version = 0, known = newest_format(name);
+	int version = 0, known = schema_newest_format(name);
 	struct stat file;
 
 	/* The log of a database that was lost must not be taken for the new one's. */
@@ -133,6 +133,9 @@ open_file(enum db_name name, const char *path, bool *is_corrupt)
 	    SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_NOMUTEX, NULL);
 	if (code == SQLITE_OK)
 		code = sqlite3_busy_timeout(connection, OPEN_TIMEOUT);
+	if (code == SQLITE_OK)
+		code =
+		    sqlite3_wal_autocheckpoint(connection, 0); /* db.c does that, with its lock */
 	if (code == SQLITE_OK)
 		code = ask(connection, "PRAGMA user_version", &version);
 	if (code == SQLITE_OK)
@@ -210,7 +213,7 @@ schema_inspect(enum db_name name, struct buf *why)
 		buf_puts(why, sqlite3_errstr(code));
 		return code == SQLITE_CORRUPT || code == SQLITE_NOTADB ? R_MISMATCH : R_FAILED;
 	}
-	if (version > newest_format(name)) {
+	if (version > schema_newest_format(name)) {
 		buf_printf(why, "its format, %d, is newer than this Larder", version);
 		return R_TOO_LARGE;
 	}

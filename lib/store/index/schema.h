@@ -17,6 +17,7 @@ struct migration {
 extern const struct migration migrations[];
 
 void schema_start(void);
+int schema_newest_format(enum db_name name);
 const char *db_label(enum db_name name);
 
 /* Counts the times the file has been replaced. A connection from an earlier epoch is void. */

@@ -53,6 +53,14 @@ sessions_count(struct db *db)
 	return db_number(db, "SELECT count(*) FROM multipart_sessions");
 }
 
+int64_t
+sessions_open_bytes(struct db *db, const struct project *project)
+{
+	return db_number(db,
+	    "SELECT sum(size) FROM multipart_sessions CROSS JOIN multipart_parts ON session_id = id WHERE project = ?3 AND " IS_OPEN,
+	    OPEN_NOW, TEXT(project->name));
+}
+
 void
 sessions_find_expired(struct db *db, struct buf *ids)
 {

@@ -25,6 +25,7 @@ bool sessions_renew(struct db *db, const char *id, const struct project *project
 bool sessions_exists(struct db *db, const char *id);
 void sessions_delete(struct db *db, const char *id);
 int64_t sessions_count(struct db *db);
+int64_t sessions_open_bytes(struct db *db, const struct project *project);
 
 /* Appends the ids, each with its NUL. */
 void sessions_find_expired(struct db *db, struct buf *ids);

@@ -6,6 +6,26 @@
 
 #include <sqlite3.h>
 
+struct db {
+	enum db_name name;
+	sqlite3 *connection; /* NULL until needed, and after a fault */
+	int64_t epoch;
+	struct {
+		const char *sql;
+		sqlite3_stmt *statement;
+	} * cache;
+	size_t cached;
+	bool is_writer, syncs;
+
+	enum db_mode mode;
+	int64_t deadline;
+	enum result result;
+	int code; /* SQLite's, if it was SQLite that failed */
+};
+
+/* Logs a code of SQLite's, and makes the transaction fail. */
+void db_report(struct db *db, int code);
+
 /* Parameters. What they point to must last as long as the statement is in use. */
 struct db_value {
 	int type;

@@ -11,7 +11,9 @@
 #include "store/disk/tree.h"
 #include "store/objects/writer.h"
 #include "store/space/admit.h"
+#include "store/space/quota.h"
 #include "store/space/reclaim.h"
+#include "store/space/refusals.h"
 
 /* What path_of takes beside the number of a part. */
 enum { FOLDER = -1, SLOTS = 0 };
@@ -66,7 +68,7 @@ multipart_start(struct session_id *id, const struct key *key)
 
 	*id = new_uuid();
 	WITH_ROOM(result, add_session(id->text, key));
-	return result;
+	return refusals_count(result);
 }
 
 /* Begins a transaction that has failed with R_MISSING unless the session is open, and renews it. */
@@ -126,6 +128,7 @@ take_slot(struct part *part)
 		part->temp.fd =
 		    lock_slots(part->session, part->number, parts.in_slots == 0 ? O_CREAT : 0);
 	part->earlier = parts.size;
+	part->open_bytes = part->quota != QUOTA_NONE ? sessions_open_bytes(db, part->project) : 0;
 	return db_end(db);
 }
 
@@ -133,6 +136,7 @@ enum result
 part_begin(struct part *part, int64_t size)
 {
 	part->temp = (struct temp){ .fd = -1 };
+	part->quota = quota_of(part->project);
 	WITH_ROOM(part->result, take_slot(part));
 	part->is_aside = part->temp.fd == -1;
 	if (part->result == R_DONE)
@@ -151,7 +155,9 @@ part_append(void *arg, const void *data, size_t size)
 	if (part->result == R_DONE && part->temp.size + (int64_t)size > PART_SIZE_MAX)
 		part->result = R_TOO_LARGE;
 	if (part->result == R_DONE)
-		part->result = admit_append(&part->temp, part->earlier, data, size);
+		part->result = quota_check(part->project, part->quota,
+		                   part->open_bytes + part->temp.size + (int64_t)size)
+		    ?: admit_append(&part->temp, true, data, size);
 	return part->result == R_DONE;
 }
 
@@ -202,7 +208,7 @@ part_end(struct part *part)
 	if (part->result != R_DONE && !part->is_aside)
 		clear_slot(part);
 	temp_free(&part->temp);
-	return part->result;
+	return refusals_count(part->result);
 }
 
 static void
@@ -233,7 +239,8 @@ begin_copy(
     struct writer *writer, const struct key *key, const char *id, int64_t count, int64_t size)
 {
 	if (writer_begin(writer, key, PUT_IF_ABSENT, -1) == R_DONE && writer->temp.fd != -1)
-		temp_count(&writer->temp, size); /* no room is made: the parts are about to go */
+		temp_count(&writer->temp,
+		    size + FILE_CHUNK); /* no room is made: the parts are about to go */
 	for (int64_t number = 1; number <= count && writer->result == R_DONE; number++)
 		copy_part(writer, id, number);
 	if (writer->result == R_DONE && writer->seal.size != size)

@@ -27,7 +27,8 @@ struct part {
 	const struct project *project;
 	const char *session;
 	int64_t number;
-	int64_t earlier; /* bytes in the session's other parts */
+	int64_t earlier;           /* bytes in the session's other parts */
+	int64_t quota, open_bytes; /* the project's, and what all its parts take */
 	bool is_aside;
 	struct temp temp;
 	enum result result; /* the first fault sticks, and the caller may put in its own */

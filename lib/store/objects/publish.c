@@ -199,7 +199,7 @@ check_quota(struct writer *writers, size_t count)
 		if (writer->result != R_DONE || writer->quota == QUOTA_NONE)
 			continue;
 		if (bytes + writer->disk_bytes > writer->quota && sealed != NULL) {
-			writer->result = refusals_add(SHORTAGE_QUOTA);
+			writer->result = refusals_note(SHORTAGE_QUOTA);
 			continue;
 		}
 		bytes += writer->disk_bytes;

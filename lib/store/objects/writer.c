@@ -13,6 +13,7 @@
 #include "store/objects/presence.h"
 #include "store/space/admit.h"
 #include "store/space/quota.h"
+#include "store/space/refusals.h"
 
 /* From this size on, hashing is worth a thread of its own. */
 #define FOLLOW_FROM (2 * MiB)
@@ -52,13 +53,12 @@ prepare(struct writer *writer, const struct key *key, enum put_mode mode)
 		.quota = quota_of(&project) };
 }
 
-/* What is larger than its whole quota is refused as soon as that is known. */
 static enum result
 check_quota(const struct writer *writer, int64_t size)
 {
 	struct project project = key_project(&writer->key);
 
-	return size > writer->quota ? quota_admit(&project, writer->quota, size) : R_DONE;
+	return quota_check(&project, writer->quota, size);
 }
 
 enum result
@@ -103,7 +103,8 @@ writer_append(void *arg, const void *data, size_t size)
 		writer->result = R_TOO_LARGE;
 	if (writer->result == R_DONE && writer->spool_fault == R_DONE)
 		fail_unless_repeat(writer,
-		    check_quota(writer, writer->seal.size) ?: admit_append(temp, 0, data, size));
+		    check_quota(writer, writer->seal.size)
+		        ?: admit_append(temp, false, data, size));
 	if (writer->result != R_DONE)
 		return false;
 
@@ -189,6 +190,9 @@ writer_commit(struct writer *writer, const struct sha256 *expected)
 void
 writer_free(struct writer *writer)
 {
+	if (writer->mode != PUT_DOWNLOAD && !writer->is_freed)
+		refusals_count(writer->result);
+	writer->is_freed = true;
 	catch_up(writer, 0);
 	if (writer->hasher != NULL)
 		hasher_end(writer->hasher);

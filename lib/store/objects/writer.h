@@ -31,7 +31,8 @@ struct writer {
 	struct follower *follower; /* has `hasher` while it runs */
 	enum result spool_fault;   /* why a repeat has no temporary file */
 	int64_t quota, disk_bytes;
-	bool is_synced;               /* its file; if not, the redo log will make it durable */
+	bool is_synced; /* its file; if not, the redo log will make it durable */
+	bool is_freed;
 	bool is_submitted, is_logged; /* publish.c's own */
 };
 

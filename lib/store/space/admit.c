@@ -71,7 +71,7 @@ reclaim(void)
 static enum result
 refuse_unfitting(const struct space *space)
 {
-	return refusals_add(space->bytes.is_crowded || space->inodes.is_crowded
+	return refusals_note(space->bytes.is_crowded || space->inodes.is_crowded
 	        ? SHORTAGE_OTHER_DATA
 	        : SHORTAGE_IN_FLIGHT);
 }
@@ -79,7 +79,7 @@ refuse_unfitting(const struct space *space)
 static enum result
 refuse_unevictable(const struct eviction *eviction, enum shortage otherwise)
 {
-	return refusals_add(eviction->failures > 0                ? SHORTAGE_UNREMOVABLE
+	return refusals_note(eviction->failures > 0               ? SHORTAGE_UNREMOVABLE
 	        : s3_is_configured() && db_totals().artifacts > 0 ? SHORTAGE_NOT_IN_S3
 	                                                          : otherwise);
 }
@@ -115,7 +115,7 @@ make_room(int64_t size, int64_t unwritten)
 		if (result == R_MISSING)
 			return refuse_unevictable(&eviction, SHORTAGE_OTHER_DATA);
 		if (result != R_DONE)
-			return result == R_FULL ? refusals_add(SHORTAGE_DATA_DIR) : result;
+			return result == R_FULL ? refusals_note(SHORTAGE_DATA_DIR) : result;
 		if (reclaim())
 			continue;
 		if (!fits)
@@ -123,7 +123,7 @@ make_room(int64_t size, int64_t unwritten)
 
 		/* A file system may free blocks late or, under a snapshot, never. */
 		if (eviction.freed.bytes > space.bytes.stored)
-			return refusals_add(SHORTAGE_FILE_SYSTEM);
+			return refusals_note(SHORTAGE_FILE_SYSTEM);
 		result = evict_step(&eviction, lacking);
 	}
 }
@@ -138,7 +138,7 @@ admit_create(struct temp *temp)
 }
 
 enum result
-admit_append(struct temp *temp, int64_t earlier, const void *data, size_t size)
+admit_append(struct temp *temp, bool is_part, const void *data, size_t size)
 {
 	int64_t before = temp->counted,
 	        after = (temp->size + (int64_t)size + BLOCK - 1) / BLOCK * BLOCK;
@@ -147,7 +147,7 @@ admit_append(struct temp *temp, int64_t earlier, const void *data, size_t size)
 	/* Counted first, so that two uploads cannot both take the last of the room. */
 	if (after > before) {
 		temp_count(temp, after);
-		result = make_room(earlier + after, after - before);
+		result = make_room(is_part ? INT64_MAX : after, after - before);
 	}
 	for (int try = 0; result == R_DONE && !temp_append(temp, data, size); try++) {
 		bool may_help = errno != EFBIG;
@@ -196,7 +196,7 @@ admit_recover(int try)
 	if (try < RECOVERIES_MAX && reclaim())
 		return true;
 	if (is_data_dir_full()) {
-		refusals_add(SHORTAGE_DATA_DIR);
+		refusals_note(SHORTAGE_DATA_DIR);
 		return false;
 	}
 
@@ -207,6 +207,6 @@ admit_recover(int try)
 	if (eviction.files == 0 && result == R_MISSING)
 		refuse_unevictable(&eviction, SHORTAGE_FILE_SYSTEM);
 	else if (eviction.files == 0)
-		refusals_add(SHORTAGE_FILE_SYSTEM);
+		refusals_note(SHORTAGE_FILE_SYSTEM);
 	return eviction.files > 0;
 }

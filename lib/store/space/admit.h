@@ -13,9 +13,9 @@ void admit_start(void);
 /* Refuses, early and without evicting, an upload of `size` that could not be given room. */
 enum result admit_expect(int64_t size);
 
-/* temp_create and temp_append, with room. `earlier` is what this upload has in other files. */
+/* temp_create and temp_append, with room. A part counts as large, since it may stay for minutes. */
 enum result admit_create(struct temp *temp);
-enum result admit_append(struct temp *temp, int64_t earlier, const void *data, size_t size);
+enum result admit_append(struct temp *temp, bool is_part, const void *data, size_t size);
 
 /*
  * The file system may refuse what the account has allowed, as under a disk quota. So run each step

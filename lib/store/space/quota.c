@@ -75,16 +75,28 @@ trim(const struct project *project, int64_t most, progress_fn *go_on)
 	for (int64_t over; result == R_DONE && (over = projects_disk_bytes(project) - most) > 0;)
 		result = go_on == NULL || go_on(0, 0) ? evict_step(&eviction, (struct room){ over })
 		                                      : R_CUT;
-	return result;
+	return result == R_MISSING && eviction.failures > 0 ? R_FAILED : result;
+}
+
+static enum result
+refuse(const struct project *project, int64_t quota, int64_t bytes)
+{
+	log_info("%s has no room for %s more within its quota of %s", project->name,
+	    phrase_size(bytes).text, phrase_size(quota).text);
+	return refusals_note(SHORTAGE_QUOTA);
+}
+
+enum result
+quota_check(const struct project *project, int64_t quota, int64_t bytes)
+{
+	return quota == QUOTA_NONE || bytes <= quota ? R_DONE : refuse(project, quota, bytes);
 }
 
 enum result
 quota_admit(const struct project *project, int64_t quota, int64_t bytes)
 {
-	enum result result = R_MISSING;
-
-	if (quota == QUOTA_NONE)
-		return R_DONE;
+	if (quota == QUOTA_NONE || bytes > quota)
+		return quota_check(project, quota, bytes);
 
 	int64_t used = projects_disk_bytes(project);
 	if (used + bytes > quota / 2)
@@ -92,13 +104,8 @@ quota_admit(const struct project *project, int64_t quota, int64_t bytes)
 
 	/* A project far above a new quota shrinks with each upload, and the worker does the rest.
 	 */
-	if (bytes <= quota)
-		result = trim(project, max64(quota - bytes, used - 2 * bytes), NULL);
-	if (result != R_MISSING)
-		return result;
-	log_warning("%s has no room for %s more within its quota of %s", project->name,
-	    phrase_size(bytes).text, phrase_size(quota).text);
-	return refusals_add(SHORTAGE_QUOTA);
+	enum result result = trim(project, max64(quota - bytes, used - 2 * bytes), NULL);
+	return result == R_MISSING ? refuse(project, quota, bytes) : result;
 }
 
 enum result

@@ -21,6 +21,9 @@ int64_t quota_of(const struct project *project);
 /* On false the cause is in errno. */
 bool quota_set(const struct project *project, int64_t quota);
 
+/* Refuses, with R_FULL, bytes in flight that are more than the whole quota. */
+enum result quota_check(const struct project *project, int64_t quota, int64_t bytes);
+
 /* Evicts the project's own files until `bytes` more fit, or refuses them with R_FULL. */
 enum result quota_admit(const struct project *project, int64_t quota, int64_t bytes);
 

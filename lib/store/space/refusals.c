@@ -30,28 +30,33 @@ static struct record {
 	metric total, recent, last_at;
 } * records;
 
-static bool is_counting;
+static _Thread_local enum shortage noted = SHORTAGE_FILE_SYSTEM;
 
 void
-refusals_start(bool is_pool)
+refusals_start(void)
 {
 	records = region_map("refusals", SHORTAGE_COUNT * sizeof(*records), 1, NULL);
-	is_counting = is_pool;
 }
 
 enum result
-refusals_add(enum shortage shortage)
+refusals_note(enum shortage shortage)
 {
-	struct record *record = &records[shortage];
+	noted = shortage;
+	return R_FULL;
+}
 
-	log_at(
-	    is_counting ? LOG_LEVEL_ERROR : LOG_LEVEL_INFO, "no room: %s", texts[shortage].cause);
-	if (is_counting) {
-		if (clock_wall() - atomic_exchange(&record->last_at, clock_wall()) > RECENT)
-			record->recent = 0;
-		metric_add(&record->recent, 1);
-		metric_add(&record->total, 1);
-	}
+enum result
+refusals_count(enum result result)
+{
+	struct record *record = &records[noted];
+
+	if (result != R_FULL)
+		return result;
+	log_error("no room: %s", texts[noted].cause);
+	if (clock_wall() - atomic_exchange(&record->last_at, clock_wall()) > RECENT)
+		record->recent = 0;
+	metric_add(&record->recent, 1);
+	metric_add(&record->total, 1);
 	return R_FULL;
 }
 

@@ -22,11 +22,14 @@ struct refusals {
 	int64_t recent, last_at; /* `recent` is 0 after an hour without one */
 };
 
-/* Only the pool has uploads: a download that does not fit is just not made. */
-void refusals_start(bool is_pool);
+void refusals_start(void);
 
-/* Logs and counts one, and returns R_FULL. */
-enum result refusals_add(enum shortage shortage);
+/* Notes why this thread has found no room, and returns R_FULL. */
+enum result refusals_note(enum shortage shortage);
+
+/* At the end of an upload: if it ended with R_FULL, logs and counts that. Returns `result`. */
+enum result refusals_count(enum result result);
+
 struct refusals refusals_of(enum shortage shortage);
 
 #endif

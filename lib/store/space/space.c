@@ -57,7 +57,8 @@ count_ours(struct gauge *gauge, int64_t stored, int64_t in_flight)
 	gauge->is_crowded = gauge->used - stored - in_flight > gauge->target;
 }
 
-/* From now on, other data counts only where it leaves less than the high watermark. */
+/* Measures the cache's own use against `capacity`, in place of the file system's against its size.
+ */
 static void
 limit_to(struct gauge *gauge, int64_t capacity)
 {

@@ -26,7 +26,10 @@
 enum verdict {
 	DISK_KNOWN,
 	DISK_UNRECORDED, /* ours, but the marker or the database does not say so yet */
+	DISK_INHERITED,  /* from a database that was lost, or is another's at the same path */
 	DISK_EMPTY,
+
+	/* These are refused. */
 	DISK_UNKNOWN,
 	DISK_OF_OTHER_NODE,
 	DISK_ELSEWHERE,
@@ -42,8 +45,9 @@ static const char *const refusals[] = {
 	[DISK_OF_OTHER_NODE] =
 	    "STORAGE_DIR belongs to a node with another DATA_DIR, which its .larder/marker names."
 	    " Correct the settings, or run `larderctl adopt` to take it over",
-	[DISK_ELSEWHERE] = "STORAGE_DIR is empty, and is not the folder that the pool uses."
-	                   " Use the service's settings, as with --config",
+	[DISK_ELSEWHERE] =
+	    "STORAGE_DIR is empty, and is not the folder that the pool uses. If the disk is new, start the pool first."
+	    " Otherwise use the service's settings, as with --config",
 	[DISK_IN_USE] =
 	    "STORAGE_DIR is in use by a node with another DATA_DIR. Give each node its own",
 	[DISK_UNREADABLE] = "The storage folder cannot be read or written",
@@ -64,6 +68,16 @@ has_database(const char *data_dir)
 
 	text_format(path, sizeof(path), "%s/metadata.db", data_dir);
 	return access(path, F_OK) == 0;
+}
+
+/* A bind mount gives one folder two paths. */
+static bool
+is_own_data_dir(const char *path)
+{
+	struct stat named, own;
+
+	return stat(path, &named) == 0 && fstat(node_dir(), &own) == 0 &&
+	    file_identity(&named) == file_identity(&own);
 }
 
 /* Opens `disk->fd`, which the caller closes. */
@@ -87,23 +101,27 @@ examine(struct disk *disk, bool is_pool)
 		return DISK_NO_DATABASE;
 
 	/* A DATA_DIR that was moved keeps its disk; one that was copied does not get it. */
-	bool is_others = marker->id[0] != '\0' && !text_equal(marker->data_dir, disk->data_dir);
+	bool is_others = marker->id[0] != '\0' && !is_own_data_dir(marker->data_dir);
 	if (!marker_lock(disk->fd))
 		return DISK_IN_USE;
 	if (is_others && (!is_known || has_database(marker->data_dir)))
 		return DISK_OF_OTHER_NODE;
 	if (is_known && !is_others && is_same_path)
 		return DISK_KNOWN;
-
-	/* A disk that is in use already has only lost its marker, or its database. */
-	if (is_known || tree_is_claimed(disk->fd))
+	if (is_known || (marker->id[0] == '\0' && tree_is_claimed(disk->fd)))
 		return DISK_UNRECORDED;
-	if (!walk_finds_nothing(disk->fd))
-		return is_first ? DISK_UNRECORDED : DISK_UNKNOWN;
-	return is_pool || is_first || is_same_path ? DISK_EMPTY : DISK_ELSEWHERE;
+
+	enum result walked = walk_find_any(disk->fd);
+	if (walked == R_MISSING)
+		return is_pool || ((is_first || is_same_path) && db_totals().artifacts == 0)
+		    ? DISK_EMPTY
+		    : DISK_ELSEWHERE;
+	if (is_first)
+		return DISK_INHERITED;
+	return walked == R_DONE ? DISK_UNKNOWN : DISK_UNREADABLE;
 }
 
-/* The rows are of another disk. Until this one is recorded, the database matches none. */
+/* The rows describe another disk. Its id goes too, so that it is not taken for known again. */
 static enum result
 forget_files(void)
 {
@@ -143,13 +161,16 @@ claim(struct disk *disk, enum verdict verdict)
 {
 	enum result result;
 
-	if (verdict != DISK_KNOWN && verdict != DISK_UNRECORDED && verdict != DISK_EMPTY)
+	if (verdict > DISK_EMPTY) {
+		if (verdict != DISK_NO_DATABASE && verdict != DISK_UNREADABLE)
+			tree_disclaim();
 		return verdict;
+	}
 	tree_claim(disk->fd);
 
 	/* It can be used unrecorded, as when it is full: the next check tries again. */
-	if (verdict == DISK_UNRECORDED)
-		WITH_ROOM(result, record(disk, true, false));
+	if (verdict == DISK_UNRECORDED || verdict == DISK_INHERITED)
+		WITH_ROOM(result, record(disk, verdict == DISK_UNRECORDED, false));
 	if (verdict != DISK_EMPTY)
 		return DISK_KNOWN;
 

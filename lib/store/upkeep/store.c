@@ -13,6 +13,7 @@
 #include "store/space/evict.h"
 #include "store/space/quota.h"
 #include "store/space/refusals.h"
+#include "store/space/startup.h"
 #include "store/upkeep/identity.h"
 
 #define CHECK_EVERY (2 * SECONDS)
@@ -21,6 +22,8 @@ void
 store_open(bool is_pool)
 {
 	node_open();
+	db_configure();
+	startup_make_room();
 	metrics_open();
 	tree_open();
 	db_start();
@@ -32,7 +35,7 @@ store_open(bool is_pool)
 	evict_start();
 	admit_start();
 	quota_start();
-	refusals_start(is_pool);
+	refusals_start();
 }
 
 void

@@ -1,4 +1,5 @@
 """Small real file systems, on loop devices. Mounting takes root, or sudo without a password."""
+import contextlib
 import os
 import shutil
 import subprocess
@@ -58,6 +59,23 @@ class Disk:
         if self.path is not None:
             subprocess.run([*AS_ROOT, "umount", "--lazy", self.path], check=True)
         self.image.unlink()
+
+    def hold_whole_node(self, stack_dir):
+        """Puts both folders of a stack that is yet to start on this disk."""
+        stack_dir.mkdir()
+        for name in "storage", "data":
+            (self.path / name).mkdir()
+            (stack_dir / name).symlink_to(self.path / name)
+
+    def use_up(self, resource):
+        """Takes all "bytes" or all "inodes" that are left, as another program would."""
+        with contextlib.suppress(OSError):
+            for number in range(100000):
+                with open(self.path / f".other{number}", "wb") as file:
+                    if resource == "bytes":
+                        os.posix_fallocate(file.fileno(), 0, 1024 * MIB)
+        disk = os.statvfs(self.path)
+        assert (disk.f_bavail if resource == "bytes" else disk.f_favail) == 0
 
     def bytes_used(self):
         disk = os.statvfs(self.path)
