@@ -224,6 +224,8 @@ def test_the_upgrade_makes_its_own_room_on_a_full_disk(
     put_many(client, 100, 100 * KIB)
     newest = put_many(client, 5)
     stack.stop()
+    for database in "metadata", "key_value":
+        stack.sql("PRAGMA wal_checkpoint(TRUNCATE)", database=database)
     disk.use_up(resource)
     upgrade(stack)
     assert "to open the databases" in stack.log()
