@@ -23,6 +23,7 @@
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/lsan_interface.h>
+#include <sched.h>
 #endif
 
 #define RECORD_MAX 65528
@@ -30,6 +31,7 @@
 #define SEND_TIMEOUT (2 * MINUTES)
 #define DRAIN_TIME (30 * SECONDS)
 #define READ_STEP ((size_t)(64 * KiB))
+#define PEEK_MAX (24 * KiB)
 #define SKIP_MAX (256 * KiB)
 
 enum input { INPUT_OPEN, INPUT_ENDED, INPUT_ABANDONED };
@@ -37,6 +39,7 @@ enum input { INPUT_OPEN, INPUT_ENDED, INPUT_ABANDONED };
 struct conn {
 	FCGX_Request fcgx;
 	enum input input;
+	bool has_arrived; /* all of the request is in the socket, so no read of it can block */
 	bool is_answered, is_kept;
 	struct stall stall;
 };
@@ -100,9 +103,38 @@ conn_fd(const struct conn *conn)
 	return conn->fcgx.ipcFd;
 }
 
+/*
+ * libfcgi's reads can only block, so the records are looked at before it takes them. Over HTTP/2,
+ * nginx sends a body just after its head: `*has_body` says that there is no need to wait for that.
+ */
+static bool
+has_arrived(const struct conn *conn, bool *has_body)
+{
+	unsigned char bytes[PEEK_MAX];
+	ssize_t size = recv(conn_fd(conn), bytes, sizeof(bytes), MSG_PEEK | MSG_DONTWAIT), at = 0;
+
+	*has_body = size <= 0;
+	for (FCGI_Header header; at + FCGI_HEADER_LEN <= size;) {
+		memcpy(&header, bytes + at, FCGI_HEADER_LEN);
+
+		int length = header.contentLengthB1 << 8 | header.contentLengthB0;
+		at += FCGI_HEADER_LEN + length + header.paddingLength;
+		*has_body |= header.type == FCGI_STDIN;
+		if (header.type == FCGI_STDIN && length == 0)
+			return at <= size;
+	}
+	return false;
+}
+
 bool
 conn_begin(struct conn *conn)
 {
+	bool has_body;
+
+	if (!(conn->has_arrived = has_arrived(conn, &has_body)) && !has_body) {
+		sched_yield();
+		conn->has_arrived = has_arrived(conn, &has_body);
+	}
 	if (FCGX_Accept_r(&conn->fcgx) != 0) {
 		free(conn);
 		return false;
@@ -160,6 +192,9 @@ conn_read(struct conn *conn, void *to, size_t size, size_t *count)
 {
 	enum result result;
 
+	if (conn->has_arrived)
+		return read_some(conn, to, size, count);
+
 	/* In steps, so that a slow client's progress shows. */
 	*count = 0;
 	do {
@@ -185,10 +220,12 @@ skip_input(struct conn *conn)
 	char scrap[4096];
 	size_t count;
 
-	ioctl(conn_fd(conn), FIONBIO, &(int){ 1 });
+	if (!conn->has_arrived)
+		ioctl(conn_fd(conn), FIONBIO, &(int){ 1 });
 	for (size_t skipped = 0; conn->input == INPUT_OPEN && skipped < SKIP_MAX; skipped += count)
 		read_some(conn, scrap, sizeof(scrap), &count);
-	ioctl(conn_fd(conn), FIONBIO, &(int){ 0 });
+	if (!conn->has_arrived)
+		ioctl(conn_fd(conn), FIONBIO, &(int){ 0 });
 }
 
 static FCGI_Header

@@ -108,15 +108,17 @@ reply_write(void *arg, const void *data, size_t size)
 }
 
 bool
-reply_write_both(struct request *req, struct iovec first, struct iovec second)
+reply_write_both(struct request *req, struct iovec first, struct iovec second, bool is_last)
 {
+	if (is_last)
+		req->unsent = 0;
 	metric_add(&req->protocol->metrics->bytes_sent, (int64_t)first.iov_len);
 	if (!reply_has_begun(req)) {
 		buf_add(&req->head, first.iov_base, first.iov_len);
-		return send_piece(req, second.iov_base, second.iov_len, false);
+		return send_piece(req, second.iov_base, second.iov_len, is_last);
 	}
 	metric_add(&req->protocol->metrics->bytes_sent, (int64_t)second.iov_len);
-	return conn_send(req->conn, first, second, false);
+	return conn_send(req->conn, first, second, is_last);
 }
 
 void

@@ -46,7 +46,7 @@ void reply_end(struct request *req);
 bool reply_has_begun(const struct request *req);
 
 /* Two pieces of a reply of unknown size, in one system call. */
-bool reply_write_both(struct request *req, struct iovec first, struct iovec second);
+bool reply_write_both(struct request *req, struct iovec first, struct iovec second, bool is_last);
 
 /* For a front server that will finish the reply: just the headers. `status` is for the record. */
 void reply_hand_over(struct request *req, int status, int64_t size);

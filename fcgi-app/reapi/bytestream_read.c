@@ -10,21 +10,26 @@
 
 struct download {
 	struct call *call;
-	ZSTD_CCtx *zstd;
+	ZSTD_CCtx *zstd; /* NULL for plain */
+	int64_t unread;
 };
 
 static bool
-send_plain(void *arg, const void *data, size_t size)
+send_data(struct call *call, const void *data, size_t size, bool is_last)
 {
 	Pb__ReadResponse response = PB__READ_RESPONSE__INIT;
 
 	response.data = (ProtobufCBinaryData){ size, (uint8_t *)data };
-	return size == 0 || grpc_send(((struct download *)arg)->call, &response);
+	if (size == 0 || !is_last)
+		return size == 0 || grpc_send(call, &response);
+	grpc_reply(call, &response);
+	return true;
 }
 
 static bool
-compress(struct download *download, const void *data, size_t size, ZSTD_EndDirective directive)
+compress(struct download *download, const void *data, size_t size)
 {
+	ZSTD_EndDirective directive = download->unread == 0 ? ZSTD_e_end : ZSTD_e_continue;
 	char chunk[FILE_CHUNK];
 	ZSTD_inBuffer in = { data, size };
 	size_t unflushed;
@@ -33,16 +38,23 @@ compress(struct download *download, const void *data, size_t size, ZSTD_EndDirec
 		ZSTD_outBuffer out = { chunk, sizeof(chunk) };
 
 		unflushed = ZSTD_compressStream2(download->zstd, &out, &in, directive);
-		if (ZSTD_isError(unflushed) || !send_plain(download, chunk, out.pos))
+		if (ZSTD_isError(unflushed) ||
+		    !send_data(
+		        download->call, chunk, out.pos, directive == ZSTD_e_end && unflushed == 0))
 			return false;
 	} while (directive == ZSTD_e_end ? unflushed > 0 : in.pos < in.size);
 	return true;
 }
 
 static bool
-send_zstd(void *download, const void *data, size_t size)
+pass_on(void *arg, const void *data, size_t size)
 {
-	return compress(download, data, size, ZSTD_e_continue);
+	struct download *download = arg;
+
+	download->unread -= (int64_t)size;
+	return download->zstd != NULL
+	    ? compress(download, data, size)
+	    : send_data(download->call, data, size, download->unread == 0);
 }
 
 /* After a miss a client gives up, and after UNAVAILABLE it asks for the rest. */
@@ -59,16 +71,15 @@ static void
 send_range(struct call *call, struct artifact *artifact, int64_t offset, int64_t size)
 {
 	struct download download = { call,
-		call->resource.is_zstd ? xcheck(ZSTD_createCCtx()) : NULL };
+		call->resource.is_zstd ? xcheck(ZSTD_createCCtx()) : NULL, size };
 
 	if (download.zstd != NULL) {
 		ZSTD_CCtx_setParameter(download.zstd, ZSTD_c_compressionLevel, ZSTD_LEVEL);
 		ZSTD_CCtx_setPledgedSrcSize(download.zstd, (unsigned long long)size);
 	}
 
-	enum result result = artifact_read(
-	    artifact, offset, size, download.zstd != NULL ? send_zstd : send_plain, &download);
-	if (result == R_DONE && (download.zstd == NULL || compress(&download, "", 0, ZSTD_e_end)))
+	enum result result = artifact_read(artifact, offset, size, pass_on, &download);
+	if (result == R_DONE && (size > 0 || pass_on(&download, "", 0)))
 		grpc_end(call);
 	else
 		reply_unserved(call->req, result);

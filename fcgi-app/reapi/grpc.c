@@ -22,7 +22,8 @@ struct outlet {
 	ProtobufCBuffer buffer;
 	struct request *req;
 	bool is_open;
-	size_t size;
+	bool is_last; /* then its last bytes end the reply, which spares a second send */
+	size_t unsent, size;
 	unsigned char data[4 * KiB];
 };
 
@@ -284,9 +285,12 @@ begin(struct request *req)
 static void
 flush(struct outlet *outlet, const void *more, size_t size)
 {
+	if (outlet->size + size == 0)
+		return;
+	outlet->unsent -= outlet->size + size;
 	outlet->is_open = outlet->is_open &&
 	    reply_write_both(outlet->req, (struct iovec){ outlet->data, outlet->size },
-	        (struct iovec){ (void *)more, size });
+	        (struct iovec){ (void *)more, size }, outlet->is_last && outlet->unsent == 0);
 	outlet->size = 0;
 }
 
@@ -311,40 +315,54 @@ append_sink(void *outlet, const void *data, size_t size)
 }
 
 static void
-begin_frame(struct outlet *outlet, struct request *req, size_t size)
+begin_frame(struct outlet *outlet, struct request *req, size_t size, bool is_last)
 {
 	begin(req);
 	outlet->buffer.append = append;
 	outlet->req = req;
 	outlet->is_open = true;
+	outlet->is_last = is_last;
+	outlet->unsent = FRAME_HEAD_SIZE + size;
 	outlet->size = FRAME_HEAD_SIZE;
 	frame_head_write(outlet->data, size);
 }
 
-bool
-grpc_send(struct call *call, const void *message)
+static bool
+send_message(struct call *call, const void *message, bool is_last)
 {
 	struct outlet outlet;
 
-	begin_frame(&outlet, call->req, protobuf_c_message_get_packed_size(message));
+	begin_frame(&outlet, call->req, protobuf_c_message_get_packed_size(message), is_last);
 	protobuf_c_message_pack_to_buffer(message, &outlet.buffer);
 	flush(&outlet, NULL, 0);
 	return outlet.is_open;
 }
 
 /* A request that could not be read to its end has an incomplete reply, so that is refused too. */
-bool
-grpc_send_packed(struct call *call, struct span packed)
+static bool
+send_packed(struct call *call, struct span packed, bool is_last)
 {
 	struct outlet outlet;
 
 	if (refuse_fault(call->req, call->packed.result) != R_DONE ||
 	    refuse_fault(call->req, packed.spool->result) != R_DONE)
 		return false;
-	begin_frame(&outlet, call->req, (size_t)packed.size);
+	begin_frame(&outlet, call->req, (size_t)packed.size, is_last);
 	outlet.is_open = span_pour(packed, append_sink, &outlet);
 	flush(&outlet, NULL, 0);
 	return outlet.is_open;
+}
+
+bool
+grpc_send(struct call *call, const void *message)
+{
+	return send_message(call, message, false);
+}
+
+bool
+grpc_send_packed(struct call *call, struct span packed)
+{
+	return send_packed(call, packed, false);
 }
 
 void
@@ -357,13 +375,11 @@ grpc_end(struct call *call)
 void
 grpc_reply(struct call *call, const void *message)
 {
-	if (grpc_send(call, message))
-		grpc_end(call);
+	send_message(call, message, true);
 }
 
 void
 grpc_reply_packed(struct call *call, struct span packed)
 {
-	if (grpc_send_packed(call, packed))
-		grpc_end(call);
+	send_packed(call, packed, true);
 }

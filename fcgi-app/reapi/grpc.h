@@ -37,7 +37,7 @@ void grpc_serve(struct request *req, const ProtobufCMessageDescriptor *type, uns
 /* Reads the next message in place of the last. R_MISSING at the end; other faults are refused. */
 enum result grpc_next(struct call *call);
 
-/* A reply of one message, or of many: each of those is sent with grpc_send, and then grpc_end. */
+/* grpc_reply sends the last message. Any before it go with grpc_send; grpc_end sends none. */
 void grpc_reply(struct call *call, const void *message);
 void grpc_reply_packed(struct call *call, struct span packed);
 bool grpc_send(struct call *call, const void *message);

@@ -48,10 +48,13 @@ hasher_end(struct hasher *hasher)
 struct sha256
 sha256_of(const void *data, size_t size)
 {
-	struct hasher *hasher = hasher_begin();
+	SHA256_CTX context;
+	struct sha256 sum;
 
-	hasher_add(hasher, data, size);
-	return hasher_end(hasher);
+	SHA256_Init(&context);
+	SHA256_Update(&context, data, size);
+	SHA256_Final(sum.bytes, &context);
+	return sum;
 }
 
 bool

@@ -25,6 +25,17 @@ bool sha256_equal(struct sha256 a, struct sha256 b);
 /* The first 63 bits of a text's SHA-256, never 0: a name that is cheap to store and compare. */
 int64_t digest_id(const char *text);
 
+/* A quick mix of some numbers into one that digest_id gave. It is no defence against forgery. */
+static inline int64_t
+fingerprint_of(int64_t id, const int64_t *numbers, size_t count)
+{
+	uint64_t mix = (uint64_t)id;
+
+	for (size_t i = 0; i < count; i++)
+		mix = (mix ^ mix >> 32 ^ (uint64_t)numbers[i]) * UINT64_C(0x9e3779b97f4a7c15);
+	return (int64_t)mix;
+}
+
 /* A SHA-256 in the making. hasher_end frees it. */
 struct hasher;
 

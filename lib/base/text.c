@@ -123,13 +123,19 @@ hex_encode(char *to, const void *data, size_t size)
 	*to = '\0';
 }
 
+/* By table, since the digits of a hash are random and a branch on each would be mispredicted. */
 static int
 hex_digit(char c)
 {
-	if (c >= '0' && c <= '9')
-		return c - '0';
-	c |= 0x20;
-	return c >= 'a' && c <= 'f' ? c - 'a' + 10 : -1;
+	/* clang-format off */
+	static const signed char plus_one[256] = {
+		['0'] = 1, 2, 3, 4, 5, 6, 7, 8, 9, 10,
+		['A'] = 11, 12, 13, 14, 15, 16,
+		['a'] = 11, 12, 13, 14, 15, 16,
+	};
+	/* clang-format on */
+
+	return plus_one[(unsigned char)c] - 1;
 }
 
 /* The byte that two hex digits stand for, or -1. */
