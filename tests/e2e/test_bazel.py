@@ -63,7 +63,7 @@ def test_bazel_hits_from_disk_and_from_s3_over_both_protocols(make_stack, bucket
         work.write("input", "two")
         for lines in OVER_GRPC, OVER_HTTP:
             assert "2 remote cache hit" in build(lines, reader)
-        assert stack.files() == []
+        assert stack.metric("queue_depth", task="upload") == 0
 
         assert "2 remote cache hit" in build(OVER_HTTP)
         assert "3 remote cache hit" in build(OVER_GRPC)

@@ -215,9 +215,9 @@ def test_with_no_node_left_the_errors_are_json_and_unavailable(cluster):
 
 
 def test_errors_pass_through_and_the_fronts_own_are_json(cluster):
-    client, stranger = cluster.client(), Client(cluster.port, "wrong", new_project().upper())
-    assert stranger.put_cas(new_id(), bytes(4 * MIB)).is_error(401)
-    assert code_of(reapi(cluster, stranger).put, b"x") == Code.UNAUTHENTICATED
+    client, outsider = cluster.client(), Client(cluster.port, "wrong", new_project().upper())
+    assert outsider.put_cas(new_id(), bytes(4 * MIB)).is_error(401)
+    assert code_of(reapi(cluster, outsider).put, b"x") == Code.UNAUTHENTICATED
     assert code_of(reapi(cluster, client).read, digest(b"absent")) == Code.NOT_FOUND
     assert client.request("GET", "/up").status == 200
     for target in ("/nothing", "/.larder/fold", "/.larder/error/502"):

@@ -192,9 +192,9 @@ class TestAcrossTiers:
         """Now, after the worker has caught up, and from S3 alone."""
         for step in lambda: None, lambda: self.stack.once("hydrate"), self.stack.evict_all:
             step()
-            reply = self.client.tool("GET", self.PATH)
+            files, reply = self.stack.files(), self.client.tool("GET", self.PATH)
             assert reply.status == 404 if body is None else reply.is_hit(body)
-        assert self.stack.files() == []
+        assert files == []
 
     def change_during(self, job, method, body):
         """S3 has answered the job's request, but the job hears so only after the change."""
@@ -222,8 +222,10 @@ class TestAcrossTiers:
 
     @pytest.mark.parametrize("body", [b"B", None])
     def test_change_during_hydration(self, node, body):
+        large = bytes(SMALL + 1)  # the worker fetches only these
+        self.change(large)
         node.evict_all()
-        assert self.client.tool("GET", self.PATH).is_hit(b"A")
+        assert self.client.tool("GET", self.PATH).is_hit(large)
         self.change_during("hydrate", "GET", body)
         self.expect(body)
 
