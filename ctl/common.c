@@ -34,7 +34,7 @@ ctl_open_store(void)
 	if (stat(settings.data_dir, &folder) == -1 || stat(settings.storage_dir, &folder) == -1)
 		log_fatal("there is no store in %s and %s: %s", settings.data_dir,
 		    settings.storage_dir, strerror(errno));
-	store_open(false);
+	store_open();
 	atexit(store_close);
 }
 

@@ -6,7 +6,6 @@
 #include <stdlib.h>
 
 #include "settings/settings.h"
-#include "store/upkeep/identity.h"
 #include "store/upkeep/inspect.h"
 #include "store/upkeep/store.h"
 #include "store/upkeep/summary.h"
@@ -90,7 +89,7 @@ fsck_command(char **args)
 		for (enum db_name name = 0; name < DB_COUNT; name++)
 			if (is_corrupt[name])
 				inspect_replace_if_corrupt(name);
-		ctl_require(repair ? store_check(false) : identity_check_disk(false));
+		ctl_require(repair ? store_check(false) : store_check_disk());
 		is_done = check_artifacts(&tally, repair);
 	}
 

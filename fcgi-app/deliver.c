@@ -146,14 +146,14 @@ accel(const struct delivery *delivery)
 
 /* Only some front servers decode the path, so it must be one that needs no escape. */
 static bool
-sendfile(const struct delivery *delivery)
+sendfile(const struct delivery *delivery, const char *root)
 {
 	struct request *req = delivery->req;
 	struct buf path = { 0 };
 
 	if (delivery->artifact.tier != TIER_DISK || delivery->range.kind != RANGE_WHOLE)
 		return false;
-	percent_encode(&path, artifact_root(), "/");
+	percent_encode(&path, root, "/");
 	buf_puts(&path, "/");
 	percent_encode(&path, delivery->artifact.key->path, "/");
 
@@ -195,9 +195,10 @@ hand_over(const struct delivery *delivery)
 	    artifact->seal.attributes[0] != '\0' || !is_plain(delivery))
 		return false;
 
-	const char *mode = request_param(req, "LARDER_DELIVERY");
-	if (!(text_equal(mode, "accel") && accel(delivery)) &&
-	    !(text_equal(mode, "sendfile") && sendfile(delivery)))
+	const char *mode = request_param(req, "LARDER_DELIVERY"), *root = artifact_root();
+	if (root == NULL ||
+	    (!(text_equal(mode, "accel") && accel(delivery)) &&
+	        !(text_equal(mode, "sendfile") && sendfile(delivery, root))))
 		return false;
 	reply_header(req, "Content-Type", TYPE_BYTES);
 	reply_hand_over(req, status_of(delivery), delivery->range.size);

@@ -44,7 +44,7 @@ main(int argc, char **argv)
 	}
 
 	/* What can stop start-up does so here, once. No database stays open across the fork. */
-	store_open(true);
+	store_open();
 	const char *refusal = store_check(true);
 	if (refusal != NULL)
 		log_fatal("%s", refusal);

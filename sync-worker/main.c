@@ -82,7 +82,7 @@ main(int argc, char **argv)
 
 	/* From cron, the same notice would come by mail every minute. */
 	program_start_service(!is_once || isatty(STDERR_FILENO));
-	store_open(false);
+	store_open();
 	for (size_t i = 0; i < COUNT(jobs); i++)
 		jobs[i].metrics = metrics_job(jobs[i].name);
 	return is_once ? run_once(args) : run_daemon();

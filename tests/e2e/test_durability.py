@@ -204,11 +204,11 @@ def test_an_upload_that_is_killed_is_a_miss_or_whole_and_can_be_repeated(
 @pytest.mark.parametrize("job, call, path", [
     ("upload", "write", "metadata.db-wal"), ("evict", "unlink", "/cas/"),
     ("evict", "sync write", "metadata.db-wal"), ("hydrate", "rename", "/cas/"),
-    ("hydrate", "sync", "redo.")])
+    ("hydrate", "sync", "/tmp/")])
 def test_a_job_that_is_killed_leaves_every_artifact_readable(s3_stack, faults, job, call, path):
     stack = s3_stack(**faults.settings)
     client = stack.client()
-    stored = put_many(client, 3)
+    stored = put_many(client, 3, LARGE)
     everything = dict(DISK_HIGH_WATERMARK_PERCENT="0.000001", DISK_TARGET_PERCENT=0)
     if job != "upload":
         stack.once("upload")

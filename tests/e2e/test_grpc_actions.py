@@ -56,7 +56,7 @@ def test_result_misses_while_any_blob_is_gone(stack, api):
         path = stack.storage / blob_key(api, blob)
         data = path.read_bytes()
         path.unlink()
-        assert api.get_result(ACTION) is None
+        assert api.get([blob]) == [None] and api.get_result(ACTION) is None
         assert client.tool("GET", f"bazel/ac/{ACTION.hash}").status == 404
         api.put(data)
         assert api.get_result(ACTION) == result

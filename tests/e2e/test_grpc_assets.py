@@ -71,6 +71,7 @@ def test_an_asset_misses_while_a_blob_that_it_had_is_gone(stack, api):
     for path in paths:
         data = path.read_bytes()
         path.unlink()
+        assert api.get([digest(data)]) == [None]
         assert fetch(api, kind="Directory") == Code.NOT_FOUND
         api.put(data)
         assert fetch(api, kind="Directory") == root

@@ -6,7 +6,7 @@ import pytest
 from harness import new_id, wait_for
 from harness.processes import complaint_of_app
 from harness.s3 import Bucket
-from harness.store import age, cas_key, plant, problems, put, put_many, serves
+from harness.store import LARGE, age, cas_key, plant, problems, put, put_many, serves
 
 OLD = 2 * 3600
 
@@ -205,6 +205,35 @@ def test_a_bucket_is_dropped_only_on_request(s3_stack, bucket):
     assert "--drop-bucket" in complaint_of_app(stack.env())
     stack.ctl("adopt", "--drop-bucket")
     stack.start()
+    assert stack.metric("queue_depth") == 0
     assert serves(client, stored) and client.put_cas(new_id(), b"body").status == 204
     stack.evict_all()
     assert stack.files() == []
+
+def test_a_disk_that_is_mounted_back_under_the_pool_gives_no_wrong_hit(
+        make_stack, small_disk, tmp_path):
+    disk = small_disk().mount(tmp_path / "node/storage")
+    stack = make_stack(tmp_path / "node", worker=False)
+    client, id = stack.client(), new_id()
+    assert client.put_cas(id, b"o" * LARGE).status == 204
+    stack.stop()
+    disk.unmount()
+    stack.start()
+    assert client.clean().status == client.put_cas(id, b"n" * LARGE).status == 204
+    disk.mount(stack.storage)
+    assert client.get_cas(id).is_hit(b"n" * LARGE)
+
+
+def test_what_was_cleaned_without_the_bucket_stays_gone_with_it(s3_stack, bucket):
+    stack = s3_stack()
+    client = stack.client()
+    id, _ = put(client)
+    stack.once("upload")
+    stack.stop()
+    stack.settings.update(without_s3(bucket))
+    stack.ctl("adopt", "--drop-bucket")
+    stack.start()
+    assert client.clean().status == 204
+    stack.once("clean")
+    stack.restart(**bucket.settings())
+    assert len(bucket.keys()) == 1 and client.get_cas(id).is_error(404)

@@ -41,7 +41,7 @@ main(void)
 		fprintf(stderr, "cannot set up a store: %s\n", buf_text(&error));
 		return EXIT_FAILURE;
 	}
-	store_open(false);
+	store_open();
 
 	int failures = cmocka_run_group_tests(tests, NULL, NULL);
 	store_close();

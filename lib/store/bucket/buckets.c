@@ -22,6 +22,8 @@ requeue_some(struct db *db, int64_t *after, struct key keys[STEP])
 	index_forget_s3(db, from, count == STEP ? *after : INT64_MAX);
 	for (size_t i = 0; i < count && s3_is_configured(); i++)
 		transfers_add_upload(db, &keys[i], true);
+	if (!s3_is_configured())
+		transfers_cancel_all(db, from, count == STEP ? *after : INT64_MAX);
 	facts_set_buckets(db, count < STEP);
 	return count == STEP;
 }

@@ -67,7 +67,7 @@ read_answer(struct lookup *lookup, struct http_call *call)
 		lookup->body_limit = 0;
 		lookup->result = R_BUSY;
 	}
-	if (lookup->result == R_DONE && remote_is_outdated(&lookup->seal, &lookup->known))
+	if (lookup->result == R_DONE && index_has_outlived(&lookup->known, &lookup->seal))
 		lookup->result = R_MISSING;
 	if (lookup->result == R_DONE && remote_has_body(call)) {
 		lookup->body = call->reply;

@@ -112,13 +112,6 @@ remote_pause(int try, int64_t deadline)
 	return true;
 }
 
-bool
-remote_is_outdated(const struct seal *object, const struct index_entry *known)
-{
-	return object->written_ns != 0 && object->written_ns < known->seal.written_ns &&
-	    !(known->seal.has_sum && sha256_equal(object->sum, known->seal.sum));
-}
-
 /* Passes a body on only if it is the version and the range that were asked for. */
 struct reading {
 	const struct http_call *call;

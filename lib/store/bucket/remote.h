@@ -20,9 +20,6 @@ const char *remote_bucket(const struct key *key);
 /* While a key has a queued upload, delete or clean, Larder ignores its copy in S3. */
 bool remote_is_current(const struct index_entry *known);
 
-/* A PUT that timed out, or whose worker was killed, can land after the one that replaced it. */
-bool remote_is_outdated(const struct seal *object, const struct index_entry *known);
-
 /* Prepares a GET that brings a body of up to `body_limit`, or with 0 a HEAD. */
 void remote_prepare_find(struct http_call *call, const struct key *key, int64_t body_limit);
 

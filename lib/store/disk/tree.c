@@ -7,12 +7,14 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "base/digest.h"
 #include "base/file.h"
 #include "base/text.h"
 #include "log.h"
 #include "metrics.h"
 #include "node.h"
 #include "settings/settings.h"
+#include "store/disk/present.h"
 
 static int root = -1;
 static char *root_path;
@@ -37,6 +39,7 @@ tree_open(void)
 	    (root_path = realpath(settings.storage_dir, NULL)) == NULL ||
 	    (root = open(root_path, O_RDONLY | O_DIRECTORY | O_CLOEXEC)) == -1)
 		log_fatal("cannot use STORAGE_DIR %s: %s", settings.storage_dir, strerror(errno));
+	present_start();
 	current = region_map("tree", sizeof(*current), 1, NULL);
 	measure_folder();
 }
@@ -73,13 +76,23 @@ tree_is_current(void)
 	return claimed != 0 && claimed == *current;
 }
 
+bool
+tree_is_at_path(void)
+{
+	struct stat folder;
+
+	return stat(root_path, &folder) == 0 && file_identity(&folder) == claimed;
+}
+
 void
 tree_claim(int fd)
 {
 	if (identity_of(fd) != identity_of(root))
 		log_warning("%s was replaced; using the new folder", root_path);
 	dup3(fd, root, O_CLOEXEC);
-	*current = claimed = identity_of(root);
+	claimed = identity_of(root);
+	if (atomic_exchange(current, claimed) != claimed)
+		present_void_all();
 
 	/* Made now, since a clean needs its folder also when the disk is full. */
 	dir_make(root, TREE_TRASH, TREE_DIR_MODE);
@@ -172,7 +185,19 @@ tree_move(const char *from, const char *to)
 
 	text_copy(parent, sizeof(parent), to);
 	int made = go_up(parent) ? dir_make(root, parent, TREE_DIR_MODE) : 0;
-	return made != -1 && renameat(root, from, root, to) == 0 ? made : -1;
+	if (made == -1 || renameat(root, from, root, to) == -1)
+		return -1;
+	present_void(digest_id(to));
+	return made;
+}
+
+bool
+tree_remove(const struct key *key)
+{
+	bool is_gone = unlinkat(root, key->path, 0) == 0 || errno == ENOENT;
+
+	present_void(key->id);
+	return is_gone;
 }
 
 bool

@@ -31,6 +31,9 @@ void tree_disclaim(void);
 bool tree_is_claimed(int fd);
 bool tree_is_current(void);
 
+/* Would another program find the claimed folder at tree_path()? */
+bool tree_is_at_path(void);
+
 bool tree_is_writable(void);
 
 /* The room that a small folder takes on this file system. */
@@ -48,6 +51,9 @@ bool tree_has_file(const struct key *key, struct stat *file);
  * made, or -1.
  */
 int tree_move(const char *from, const char *to);
+
+/* With the write lock held. What is gone already is no error. */
+bool tree_remove(const struct key *key);
 
 /* Syncs every folder above `path`: a small upload may have made any of them, and not synced it. */
 bool tree_sync_parents(const char *path);

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "base/digest.h"
 #include "metrics.h"
 #include "node.h"
 
@@ -31,14 +32,10 @@ verified_start(void)
 static int64_t
 fingerprint(const struct key *key, const struct stat *file)
 {
-	const uint64_t facts[] = { file->st_ino, (uint64_t)file->st_ctim.tv_sec,
-		(uint64_t)file->st_ctim.tv_nsec,
-		(uint64_t)((clock_steady() + key->id % LIFE) / LIFE) };
-	uint64_t wanted = (uint64_t)key->id;
+	const int64_t facts[] = { (int64_t)file->st_ino, file->st_ctim.tv_sec,
+		file->st_ctim.tv_nsec, (clock_steady() + key->id % LIFE) / LIFE };
 
-	for (size_t i = 0; i < COUNT(facts); i++)
-		wanted = (wanted ^ wanted >> 32 ^ facts[i]) * UINT64_C(0x9e3779b97f4a7c15);
-	return (int64_t)wanted;
+	return fingerprint_of(key->id, facts, COUNT(facts));
 }
 
 bool

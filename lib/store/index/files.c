@@ -1,8 +1,6 @@
 #include "store/index/files.h"
 
 #include <assert.h>
-#include <errno.h>
-#include <unistd.h>
 
 #include "base/file.h"
 #include "store/disk/tree.h"
@@ -16,7 +14,8 @@ files_adopt(struct db *db, const struct key *key, enum index_origin origin)
 
 	enum result result = tree_open_file(key, &fd, &file);
 	if (result == R_DONE && !seal_read(&seal, fd, &file) && seal.size == 0)
-		result = files_remove(db, key, NULL) ?: R_MISSING; /* all that a power cut has left of it */
+		result = files_remove(db, key, NULL)
+		    ?: R_MISSING; /* all that a power cut has left of it */
 	if (result == R_DONE)
 		index_add(db, key, &seal, file_disk_bytes(&file), origin);
 	file_close(fd);
@@ -40,7 +39,7 @@ enum result
 files_remove(struct db *db, const struct key *key, int *folders)
 {
 	assert(db_is_writing(db));
-	if (unlinkat(tree_dir(), key->path, 0) == -1 && errno != ENOENT)
+	if (!tree_remove(key))
 		return tree_fault("remove", key->path);
 
 	int pruned = tree_prune(key->path);

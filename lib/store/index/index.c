@@ -24,7 +24,7 @@ index_find(struct db *db, const struct key *key, struct index_entry *entry)
 	    "SELECT p.generation, p.generation > p.swept_generation, a.id IS NOT NULL, a.on_disk,"
 	    " a.in_s3, a.confirmed_at, a.size, a.written_ns, a.sha256, a.is_declared, a.attributes,"
 	    " (SELECT direction = ?4 AND NOT is_adopted FROM transfers WHERE id = ?2),"
-	    " coalesce(a.stored_at, a.confirmed_at)"
+	    " coalesce(a.stored_at, a.confirmed_at), p.cleaned_at"
 	    " FROM projects p LEFT JOIN cache_artifacts a"
 	    " ON a.id = ?2 AND a.key = ?3 AND a.generation = p.generation WHERE p.name = ?1",
 	    TEXT(project.name), INT(key->id), TEXT(key->path), INT(UPLOAD));
@@ -48,6 +48,7 @@ index_find(struct db *db, const struct key *key, struct index_entry *entry)
 	text_copy(seal->attributes, sizeof(seal->attributes), db_text(row, 10));
 	entry->has_queued_upload = sqlite3_column_int(row, 11);
 	entry->stored_at = sqlite3_column_int64(row, 12);
+	entry->cleaned_at = sqlite3_column_int64(row, 13);
 	sqlite3_reset(row);
 }
 
@@ -65,6 +66,14 @@ index_is_unchanged(const struct index_entry *before, const struct index_entry *n
 {
 	return !now->has_queued_upload && now->generation == before->generation &&
 	    now->seal.written_ns == before->seal.written_ns;
+}
+
+bool
+index_has_outlived(const struct index_entry *known, const struct seal *version)
+{
+	return version->written_ns != 0 &&
+	    version->written_ns < max64(known->seal.written_ns, known->cleaned_at * 1000000) &&
+	    !(known->seal.has_sum && sha256_equal(version->sum, known->seal.sum));
 }
 
 bool
@@ -243,7 +252,8 @@ index_drop_some_files(struct db *db)
 	db_run(db, "UPDATE totals SET folders = 0");
 	return db_run(db,
 	           "UPDATE cache_artifacts SET on_disk = 0, disk_bytes = 0, accessed_at = ?1"
-	           " WHERE id IN (SELECT id FROM cache_artifacts WHERE on_disk LIMIT 4096)",
+	           " WHERE id IN (SELECT id FROM cache_artifacts INDEXED BY cache_artifacts_by_use"
+	           " WHERE on_disk LIMIT 4096)",
 	           INT(clock_wall())) > 0;
 }
 

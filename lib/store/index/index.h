@@ -15,7 +15,7 @@
 
 /* All that the index knows of one key. A row from before the project's last clean is no row. */
 struct index_entry {
-	int64_t generation;
+	int64_t generation, cleaned_at;
 	bool is_cleaning;       /* S3 may still hold objects from before that clean */
 	bool has_queued_upload; /* or a queued delete */
 	bool has_row, on_disk, in_s3;
@@ -30,6 +30,12 @@ enum result index_look_up(const struct key *key, struct index_entry *entry);
 
 /* False if the key was overwritten, deleted or cleaned between the two. */
 bool index_is_unchanged(const struct index_entry *before, const struct index_entry *now);
+
+/*
+ * Was this version written before the last overwrite or clean? A disk or a bucket may have been
+ * away, and a PUT that timed out can land after the one that replaced it.
+ */
+bool index_has_outlived(const struct index_entry *known, const struct seal *version);
 
 /* True for a time more than S3_RENEW_AFTER ago. An object of that age may expire at any moment. */
 bool index_is_old(int64_t time);

@@ -33,8 +33,6 @@ enum result projects_end_cleaning(enum db_name name, const struct cleaning *clea
 enum result projects_delete_void_rows(
     enum db_name name, const struct cleaning *cleaning, int64_t *count);
 
-/* 0 for never. */
-int64_t projects_cleaned_at(struct db *db, const struct project *project);
 int64_t projects_disk_bytes(const struct project *project);
 
 /* Moves on to the next project that has files. Start with an empty name. */

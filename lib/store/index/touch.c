@@ -2,6 +2,7 @@
 
 #include "metrics.h"
 #include "node.h"
+#include "store/disk/present.h"
 #include "store/index/index.h"
 #include "store/index/sql.h"
 #include "store/index/transfers.h"
@@ -147,6 +148,7 @@ touch_renew(struct db *db, enum db_name name, int64_t id)
 
 	if (at == 0)
 		return false;
+	present_void(id); /* so that its next use is noted too */
 	db_run(db, "DELETE FROM uses WHERE id = ?1", INT(id));
 	db_run(db, renew[name], INT(id), INT(min64(at, clock_wall())));
 	if (name == DB_METADATA && !index_is_old(at))

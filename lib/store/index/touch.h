@@ -28,8 +28,7 @@ bool touch_renew(struct db *db, enum db_name name, int64_t id);
 /* A step of renewing all, from the id `*after` on. That is INT64_MAX at the end. */
 enum result touch_renew_some(enum db_name name, int64_t *after);
 
-/* Sets access times in the future to now. After the clock went back, they would never be evicted.
- */
+/* Sets access times in the future to now, or their files would never be evicted. */
 enum result touch_rewind(enum db_name name);
 
 /* Flushes if the times are old or many, unless another process is doing so. */

@@ -253,6 +253,12 @@ transfers_cancel_downloads(struct db *db, const struct project *project)
 	    TEXT(project->name));
 }
 
+void
+transfers_cancel_all(struct db *db, int64_t after, int64_t last)
+{
+	db_run(db, "DELETE FROM transfers WHERE id > ?1 AND id <= ?2", INT(after), INT(last));
+}
+
 struct queue_summary
 transfers_summarise(struct db *db, enum direction direction)
 {

@@ -74,6 +74,9 @@ enum result transfers_make_due(enum direction direction, bool all);
 
 enum result transfers_set_upload_id(const struct key *key, const char *upload_id);
 void transfers_cancel_downloads(struct db *db, const struct project *project);
+
+/* Those with an id above `after`, up to `last`. */
+void transfers_cancel_all(struct db *db, int64_t after, int64_t last);
 struct queue_summary transfers_summarise(struct db *db, enum direction direction);
 
 #endif

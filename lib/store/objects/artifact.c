@@ -6,6 +6,7 @@
 #include "base/file.h"
 #include "base/thread.h"
 #include "log.h"
+#include "store/disk/present.h"
 #include "store/disk/tree.h"
 #include "store/disk/verified.h"
 #include "store/index/files.h"
@@ -114,7 +115,11 @@ read_seal_from_row(struct artifact *artifact)
 	if (entry.on_disk &&
 	    (entry.seal.has_sum || entry.seal.written_ns != artifact->seal.written_ns))
 		artifact->seal = entry.seal;
-	return result == R_DONE ? R_DONE : R_BUSY; /* R_FAILED would blame the file */
+	if (result != R_DONE)
+		return R_BUSY; /* R_FAILED would blame the file */
+
+	/* A power cut can leave a name with neither bytes nor seal. */
+	return artifact->seal.size > 0 || entry.on_disk ? R_DONE : R_MISSING;
 }
 
 static enum result
@@ -165,8 +170,7 @@ examine(struct artifact *artifact, const struct key *key)
 	if (result != R_DONE || (result = check_seal(artifact, &file)) != R_MISMATCH)
 		return result;
 
-	/* The row's seal may be of another version. Look again under the lock, between overwrites.
-	 */
+	/* The row's seal may be of another version. No overwrite goes on under the lock. */
 	artifact_close(artifact);
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
 	result = db_ok(db) ? open_with_seal(artifact, key, &file) : R_BUSY;
@@ -183,8 +187,10 @@ artifact_open(struct artifact *artifact, const struct key *key)
 		discard(artifact);
 		result = R_MISSING;
 	}
-	if (result != R_DONE)
+	if (result != R_DONE) {
+		present_void(key->id); /* another program may have removed it */
 		artifact_close(artifact);
+	}
 	return result;
 }
 
@@ -207,7 +213,7 @@ artifact_has_file(const struct key *key)
 const char *
 artifact_root(void)
 {
-	return tree_path();
+	return tree_is_at_path() ? tree_path() : NULL;
 }
 
 enum result

@@ -43,7 +43,7 @@ enum result artifact_find_on_disk(struct artifact *artifact, const struct key *k
 /* Checks nothing. */
 bool artifact_has_file(const struct key *key);
 
-/* The absolute path that keys are relative to. */
+/* The absolute path that keys are relative to. NULL if another disk has been mounted there. */
 const char *artifact_root(void);
 
 /* Looks on disk only, and notes nothing. */
@@ -59,8 +59,7 @@ enum result artifact_read(
 /* Hashes all of a file, gives a seal without a sum that sum, and removes a file that is damaged. */
 enum result artifact_verify(struct artifact *artifact);
 
-/* Before an upload or a repair: hashes the file, and removes one that is damaged or cannot be read.
- */
+/* Before an upload or a repair: hashes the file, and removes one that is damaged or unreadable. */
 bool artifact_is_sound(const struct key *key);
 
 /* Harmless after a failed find or open. */

@@ -163,8 +163,7 @@ entry_put(const struct entry *entry, const struct key *key)
 	return result;
 }
 
-/* The object lists only real blobs: another node could not tell them from values that look alike.
- */
+/* Lists only real blobs: another node could not tell them from values that look alike. */
 enum result
 entry_export(struct buf *object, const struct key *key)
 {

@@ -2,10 +2,11 @@
 
 #include <stdlib.h>
 
-#include "store/objects/artifact.h"
-#include "store/index/transfers.h"
-#include "store/index/touch.h"
+#include "store/disk/present.h"
 #include "store/disk/tree.h"
+#include "store/index/touch.h"
+#include "store/index/transfers.h"
+#include "store/objects/artifact.h"
 
 static bool
 has_size(const struct probe *probe, int64_t size)
@@ -72,34 +73,66 @@ look_in_s3(struct probe **probes, size_t count, enum presence_mode mode)
 	return has_answered;
 }
 
-bool
-presence_check(struct probe *probes, size_t count, enum presence_mode mode)
+/* A probe that memory could not answer. */
+struct inquiry {
+	struct probe *probe;
+	struct question question;
+	bool is_suspect;
+};
+
+static bool
+inquire(struct inquiry *inquiries, size_t count, enum presence_mode mode)
 {
 	struct probe **open = xmalloc(count * sizeof(struct probe *));
-	bool *is_suspect = xcalloc(count, sizeof(bool));
 	size_t open_count = 0;
 
 	struct db *db = db_read(DB_METADATA);
-	for (size_t i = 0; i < count; i++)
-		if (!look_locally(db, &probes[i], mode, &is_suspect[i]))
-			open[open_count++] = &probes[i];
+	for (struct inquiry *at = inquiries; at < inquiries + count; at++)
+		if (!look_locally(db, at->probe, mode, &at->is_suspect))
+			open[open_count++] = at->probe;
 	bool is_known = db_end(db) == R_DONE;
 
-	for (size_t i = 0; i < count; i++) {
+	for (const struct inquiry *at = inquiries; at < inquiries + count; at++) {
+		struct probe *probe = at->probe;
+
 		if (!is_known) {
-			probes[i].presence = PRESENCE_LOST;
-		} else if (is_suspect[i] && !opens(&probes[i].key)) {
-			probes[i].presence = PRESENCE_LOST;
-			open[open_count++] = &probes[i];
-		} else if (probe_found(&probes[i])) {
-			touch(&probes[i].key);
+			probe->presence = PRESENCE_LOST;
+		} else if (at->is_suspect && !opens(&probe->key)) {
+			probe->presence = PRESENCE_LOST;
+			open[open_count++] = probe;
+		} else if (probe_found(probe)) {
+			touch(&probe->key);
 		}
+		if (probe->presence == PRESENCE_DISK)
+			present_add(at->question);
 	}
 
 	bool is_answered = open_count == 0 ||
 	    (is_known && mode != PRESENCE_LOCAL && look_in_s3(open, open_count, mode));
-	free(is_suspect);
 	free(open);
+	return is_answered;
+}
+
+bool
+presence_check(struct probe *probes, size_t count, enum presence_mode mode)
+{
+	struct inquiry *inquiries = xmalloc(count * sizeof(*inquiries));
+	int64_t now = clock_steady();
+	size_t unknown = 0;
+
+	for (struct probe *probe = probes; probe < probes + count; probe++) {
+		struct question question = present_question(probe->key.id, probe->size, now);
+
+		/* Whoever added the answer noted the use. It is voided when eviction counts that.
+		 */
+		if (present_has(question))
+			probe->presence = PRESENCE_DISK;
+		else
+			inquiries[unknown++] = (struct inquiry){ probe, question };
+	}
+
+	bool is_answered = unknown == 0 || inquire(inquiries, unknown, mode);
+	free(inquiries);
 	return is_answered;
 }
 

@@ -1,8 +1,5 @@
 #include "store/objects/artifact.h"
 
-#include <errno.h>
-#include <unistd.h>
-
 #include "store/disk/tree.h"
 #include "store/space/admit.h"
 
@@ -12,9 +9,7 @@ remove_durably(const struct key *key)
 	struct db *db = db_write(DB_METADATA, DB_DURABLE);
 
 	index_outdate(db, key);
-	if (db_ok(db) &&
-	    (unlinkat(tree_dir(), key->path, 0) == 0 ? !tree_sync_parents(key->path)
-	                                             : errno != ENOENT))
+	if (db_ok(db) && (!tree_remove(key) || !tree_sync_parents(key->path)))
 		db_fail(db, tree_fault("remove", key->path));
 	return db_end(db);
 }

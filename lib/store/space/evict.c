@@ -160,8 +160,7 @@ evict_step(struct eviction *eviction, struct room goal)
 	if (eviction->files == before.files)
 		db_yield(); /* there may be many more to renew */
 
-	/* On a full disk the commit can fail. The files are gone all the same, so the next will
-	 * not. */
+	/* On a full disk the commit can fail, but the files are gone, so there is room now. */
 	if (result == R_FULL && eviction->files > before.files)
 		return R_DONE;
 	return result == R_DONE && rows == 0 ? R_MISSING : result;

@@ -57,8 +57,7 @@ count_ours(struct gauge *gauge, int64_t stored, int64_t in_flight)
 	gauge->is_crowded = gauge->used - stored - in_flight > gauge->target;
 }
 
-/* Measures the cache's own use against `capacity`, in place of the file system's against its size.
- */
+/* Measures the cache's own use against `capacity`, and not the whole file system's. */
 static void
 limit_to(struct gauge *gauge, int64_t capacity)
 {

@@ -1,8 +1,8 @@
 /*
  * The account of room, in bytes and in inodes.
  *
- * What is stored may be evicted for uploads in flight, but only down to half of the cache. So
- * uploads that end refused or abandoned never cost more than that, however many there are.
+ * Files are evicted for uploads in flight only while more than half of the cache is stored. So
+ * uploads that end refused or abandoned cost no more than that, however many there are.
  */
 #ifndef LARDER_SPACE_H
 #define LARDER_SPACE_H

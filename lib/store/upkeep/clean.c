@@ -9,6 +9,7 @@
 #include "log.h"
 #include "node.h"
 #include "store/bucket/buckets.h"
+#include "store/disk/present.h"
 #include "store/disk/tree.h"
 #include "store/index/projects.h"
 #include "store/index/transfers.h"
@@ -27,11 +28,11 @@ move_to_trash(const struct project *project)
 	text_format(trash, sizeof(trash), TREE_TRASH "/%" PRId64, random_id());
 
 	/* With no inode left to make the trash, the project's folder becomes it. */
-	if ((tree_move(project->name, trash) == -1 &&
-	        (errno != ENOSPC || tree_move(project->name, TREE_TRASH) == -1)) ||
-	    !tree_sync_parents(project->name))
+	if (tree_move(project->name, trash) == -1 &&
+	    (errno != ENOSPC || tree_move(project->name, TREE_TRASH) == -1))
 		return tree_fault("move aside", project->name);
-	return R_DONE;
+	present_void_all();
+	return tree_sync_parents(project->name) ? R_DONE : tree_fault("sync", project->name);
 }
 
 static enum result
@@ -120,8 +121,7 @@ finish_all(enum db_name name, const struct project *only, progress_fn *go_on)
 	enum result worst = R_DONE, result;
 
 	while ((result = projects_next_cleaning(name, &cleaning)) == R_DONE) {
-		/* Its request has been committed, so its trash and its void entries are there too.
-		 */
+		/* Its request is committed, so its trash and void entries are there too. */
 		enum result local = R_DONE;
 
 		if (only != NULL && !text_equal(only->name, cleaning.project.name))

@@ -83,7 +83,7 @@ after_find(struct task *task)
 	}
 	if (result != R_DONE)
 		return again_if_wrong(task, result);
-	if (remote_is_outdated(&task->seal, &task->known))
+	if (index_has_outlived(&task->known, &task->seal))
 		return R_MISSING;
 	return remote_has_body(&task->call) ? read_object(task) : task_thread(task, read_object);
 }

@@ -249,8 +249,7 @@ identity_problem(void)
 	return refusal ?: compare_buckets(false, &(enum bucket_change){ 0 });
 }
 
-/* Until its outdated files are gone the disk is not recorded, so no other process serves from it.
- */
+/* The disk is recorded only once its outdated files are gone: until then nobody serves from it. */
 static const char *
 adopt_disk(progress_fn *go_on)
 {
@@ -291,7 +290,8 @@ identity_adopt(bool drop_bucket, progress_fn *go_on)
 	int lock = lock_take("orphans", LOCK_EXCLUSIVE);
 	refusal = adopt_disk(go_on);
 	lock_release(lock);
-	if (refusal == NULL && drop_bucket && record_buckets() != R_DONE)
+	if (refusal == NULL && drop_bucket &&
+	    (record_buckets() ?: buckets_follow_settings()) != R_DONE)
 		return UNUSABLE_DATABASE;
 	return refusal;
 }

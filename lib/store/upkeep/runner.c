@@ -11,7 +11,7 @@
 #include "log.h"
 #include "node.h"
 #include "settings/settings.h"
-#include "store/upkeep/lanes.h"
+#include "store/upkeep/queues.h"
 
 #define QUICK_TRIES 3
 #define LOOK_AGAIN 100
@@ -25,7 +25,7 @@ struct slot {
 	struct task task;
 	enum state state;
 	struct run *run;
-	struct lane *lane;
+	struct queue *queue;
 	int tries;
 	int64_t due_at; /* of its next try, or of its commit */
 	pthread_t thread;
@@ -35,7 +35,7 @@ struct slot {
 struct run {
 	const struct transfer_kind *kind;
 	progress_fn *go_on;
-	struct lanes *lanes;
+	struct queues *queues;
 	struct http_loop *loop;
 	struct slot *slots;
 	int64_t *busy; /* by slot, the id of its key: no key is in two */
@@ -44,7 +44,7 @@ struct run {
 };
 
 /* They outlast a run, so that a pause does. Each direction has one thread. */
-static struct lanes all_lanes[DOWNLOAD + 1];
+static struct queues all_queues[DOWNLOAD + 1];
 
 enum result
 task_call(struct task *task, step_fn *next)
@@ -121,15 +121,15 @@ advance(struct slot *slot)
 		end_try(slot);
 	} else if (!task->wants_thread) {
 		slot->state = CALLING;
-		slot->lane->calls++;
+		slot->queue->calls++;
 		http_loop_add(slot->run->loop, &task->call);
 	} else {
 		task->has_thread = true;
 		slot->has_returned = false;
 		if (thread_start(&slot->thread, work_alone, slot)) {
 			slot->state = ON_THREAD;
-			slot->lane->threads++;
-			slot->run->lanes->threads++;
+			slot->queue->threads++;
+			slot->run->queues->threads++;
 		} else {
 			task->result = R_BUSY;
 			end_try(slot);
@@ -150,9 +150,9 @@ take_reply(struct http_call *call)
 {
 	struct slot *slot = (struct slot *)((char *)call - offsetof(struct slot, task.call));
 
-	slot->lane->calls--;
+	slot->queue->calls--;
 	if (call->status == 429 || call->status == 503)
-		lane_note_throttled(slot->lane);
+		queue_note_throttled(slot->queue);
 	advance(slot);
 }
 
@@ -162,15 +162,16 @@ claim(struct run *run, size_t at)
 {
 	struct slot *slot = &run->slots[at];
 
-	for (struct lane *lane; (lane = lanes_choose(run->lanes)) != NULL; lane->has_work = false) {
-		*slot = (struct slot){ { .fd = -1, .lock = -1 }, .run = run, .lane = lane };
+	for (struct queue *queue; (queue = queues_choose(run->queues)) != NULL;
+	     queue->has_work = false) {
+		*slot = (struct slot){ { .fd = -1, .lock = -1 }, .run = run, .queue = queue };
 
 		enum result result = transfers_next(&slot->task.transfer, run->kind->direction,
-		    &lane->project, run->busy, run->size);
+		    &queue->project, run->busy, run->size);
 		if (result == R_DONE) {
 			run->busy[at] = slot->task.transfer.key.id;
 			run->used++;
-			lane->tasks++;
+			queue->tasks++;
 			begin_try(slot);
 			return true;
 		}
@@ -184,7 +185,7 @@ fill(struct run *run)
 {
 	if (run->used == 0 || clock_steady() - run->refreshed_at >= LOOK_AGAIN) {
 		run->refreshed_at = clock_steady();
-		run->failed += lanes_refresh(run->lanes, run->kind->direction) != R_DONE;
+		run->failed += queues_refresh(run->queues, run->kind->direction) != R_DONE;
 	}
 	for (size_t at = 0; at < run->size; at++)
 		if (run->slots[at].state == FREE && !claim(run, at))
@@ -207,7 +208,7 @@ postpone_failed(struct task **tasks, size_t count)
 	/* They are still due, and would be taken again at once. */
 	if (db != NULL && db_end(db) != R_DONE)
 		for (size_t i = 0; i < count; i++)
-			lane_pause(((struct slot *)tasks[i])->lane);
+			queue_pause(((struct slot *)tasks[i])->queue);
 }
 
 static void
@@ -221,7 +222,7 @@ commit(struct run *run)
 			tasks[count++] = &run->slots[at].task;
 	run->kind->commit(tasks, count);
 	for (size_t i = 0; i < count; i++)
-		lane_note_result(((struct slot *)tasks[i])->lane, tasks[i]->result);
+		queue_note_result(((struct slot *)tasks[i])->queue, tasks[i]->result);
 	if (run->go_on(0, 0))
 		postpone_failed(tasks, count);
 
@@ -237,7 +238,7 @@ commit(struct run *run)
 		}
 		clear(&slot->task);
 		slot->state = FREE;
-		slot->lane->tasks--;
+		slot->queue->tasks--;
 		run->busy[slot - run->slots] = 0;
 		run->used--;
 	}
@@ -254,11 +255,11 @@ tend(struct run *run)
 	for (struct slot *slot = run->slots; slot < run->slots + run->size; slot++) {
 		if (slot->state == ON_THREAD && slot->has_returned) {
 			pthread_join(slot->thread, NULL);
-			slot->lane->threads--;
-			run->lanes->threads--;
+			slot->queue->threads--;
+			run->queues->threads--;
 			end_try(slot);
 		}
-		if (slot->state == WAITING && slot->lane->calls < slot->lane->width &&
+		if (slot->state == WAITING && slot->queue->calls < slot->queue->width &&
 		    now >= slot->due_at)
 			begin_try(slot);
 		if (slot->state == WAITING && now < slot->due_at)
@@ -291,12 +292,12 @@ work(struct run *run)
 bool
 runner_has_work(enum direction direction)
 {
-	struct lanes *lanes = &all_lanes[direction];
+	struct queues *queues = &all_queues[direction];
 	struct transfer transfer;
 
-	lanes_refresh(lanes, direction);
-	for (struct lane *lane; (lane = lanes_choose(lanes)) != NULL; lane->has_work = false)
-		if (transfers_next(&transfer, direction, &lane->project, NULL, 0) == R_DONE)
+	queues_refresh(queues, direction);
+	for (struct queue *queue; (queue = queues_choose(queues)) != NULL; queue->has_work = false)
+		if (transfers_next(&transfer, direction, &queue->project, NULL, 0) == R_DONE)
 			return true;
 	return false;
 }
@@ -304,14 +305,14 @@ runner_has_work(enum direction direction)
 enum result
 runner_run(const struct transfer_kind *kind, bool is_once, progress_fn *go_on)
 {
-	struct run run = { kind, go_on, &all_lanes[kind->direction],
+	struct run run = { kind, go_on, &all_queues[kind->direction],
 		.size = (size_t)settings.s3_concurrency };
 	enum result result = transfers_make_due(kind->direction, is_once);
 
 	if (result != R_DONE)
 		return result;
 	if (!runner_has_work(kind->direction))
-		return lanes_have_work(run.lanes) ? R_FAILED : R_DONE;
+		return queues_have_work(run.queues) ? R_FAILED : R_DONE;
 
 	run.slots = xcalloc(run.size, sizeof(*run.slots));
 	run.busy = xcalloc(run.size, sizeof(*run.busy));
@@ -326,5 +327,5 @@ runner_run(const struct transfer_kind *kind, bool is_once, progress_fn *go_on)
 	    phrase_size(run.bytes).text, run.failed);
 	if (!go_on(0, 0))
 		return R_CUT;
-	return run.failed > 0 || lanes_have_work(run.lanes) ? R_FAILED : R_DONE;
+	return run.failed > 0 || queues_have_work(run.queues) ? R_FAILED : R_DONE;
 }

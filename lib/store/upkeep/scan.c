@@ -11,12 +11,10 @@
 #include "log.h"
 #include "settings/settings.h"
 #include "store/bucket/buckets.h"
-#include "store/bucket/remote.h"
 #include "store/disk/tree.h"
 #include "store/disk/walk.h"
 #include "store/index/facts.h"
 #include "store/index/files.h"
-#include "store/index/projects.h"
 #include "store/space/reclaim.h"
 
 #define STEP 512
@@ -118,9 +116,8 @@ update_row(struct db *db, const struct key *key, const struct index_entry *known
 
 /* Was it cleaned, overwritten or deleted while this disk was away? */
 static bool
-is_outdated(struct db *db, const struct key *key, const struct index_entry *known)
+is_outdated(const struct key *key, const struct index_entry *known)
 {
-	struct project project = key_project(key);
 	struct stat file;
 	struct seal seal;
 	int fd;
@@ -129,8 +126,7 @@ is_outdated(struct db *db, const struct key *key, const struct index_entry *know
 		return false;
 	seal_read(&seal, fd, &file);
 	file_close(fd);
-	return seal.written_ns / 1000000 < projects_cleaned_at(db, &project) ||
-	    remote_is_outdated(&seal, known);
+	return index_has_outlived(known, &seal);
 }
 
 static void
@@ -146,7 +142,7 @@ settle_file(struct pass *pass, struct db *db, const struct key *key)
 		return;
 	if (known.on_disk) {
 		scan->mended += update_row(db, key, &known);
-	} else if (pass->is_adopting && is_outdated(db, key, &known)) {
+	} else if (pass->is_adopting && is_outdated(key, &known)) {
 		if (files_remove(db, key, NULL) == R_DONE)
 			scan->deleted++;
 		else

@@ -19,7 +19,7 @@
 #define CHECK_EVERY (2 * SECONDS)
 
 void
-store_open(bool is_pool)
+store_open(void)
 {
 	node_open();
 	db_configure();
@@ -70,16 +70,26 @@ store_tend(void)
 	}
 }
 
+static const char *
+recover(void)
+{
+	return flush_recover() == R_DONE
+	    ? NULL
+	    : "The latest uploads cannot be recovered; the log says why";
+}
+
+const char *
+store_check_disk(void)
+{
+	return identity_check_disk(false) ?: recover();
+}
+
 const char *
 store_check(bool is_pool)
 {
 	if (db_check(DB_METADATA) != R_DONE)
 		return "The metadata database is unusable";
-
-	const char *refusal = identity_check_disk(is_pool) ?: identity_check_buckets(is_pool);
-	if (refusal == NULL && flush_recover() != R_DONE)
-		return "The latest uploads cannot be recovered; the log says why";
-	return refusal;
+	return identity_check_disk(is_pool) ?: identity_check_buckets(is_pool) ?: recover();
 }
 
 const char *

@@ -5,13 +5,16 @@
 #include "base/base.h"
 
 /* Opens DATA_DIR, STORAGE_DIR, the databases and the shared memory, or exits. */
-void store_open(bool is_pool);
+void store_open(void);
 
 /*
  * Before anything is changed: NULL if the settings name this store's own disk and buckets, and
  * otherwise why it must not be used. See identity.h.
  */
 const char *store_check(bool is_pool);
+
+/* The same for a command that only reads the disk, and so needs no bucket. */
+const char *store_check_disk(void);
 
 /* Writes out what is buffered, and closes the databases. They open again when next used. */
 void store_close(void);

@@ -68,8 +68,7 @@ trim_projects(progress_fn *go_on)
 	return result == R_MISSING ? R_DONE : result;
 }
 
-/* What is left of `goal`. It is counted down too, since some file systems free blocks only later.
- */
+/* What is left of `goal`. It is counted down too: some file systems free blocks only later. */
 static struct room
 remaining(struct room goal, const struct eviction *eviction)
 {

@@ -140,7 +140,7 @@ renew(struct task *task)
 
 	if (result == R_BUSY || result == R_TIMEOUT)
 		return result;
-	if (result != R_DONE || remote_is_outdated(&there, &task->known))
+	if (result != R_DONE || index_has_outlived(&task->known, &there))
 		return send_file(task);
 	if (!index_is_old(task->object.stored_at)) {
 		task->is_in_s3 = true;

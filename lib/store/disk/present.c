@@ -1,0 +1,72 @@
+#include "store/disk/present.h"
+
+#include "base/digest.h"
+#include "metrics.h"
+#include "node.h"
+
+#define SETS 32768
+#define WAYS 7
+
+/* A fingerprint takes in both versions, so raising one voids it where it is. */
+static struct table {
+	struct set {
+		metric version, fingerprints[WAYS];
+	} sets[SETS];
+	metric version;
+} * table;
+
+static void
+reset(void *region)
+{
+	((struct table *)region)->version++;
+}
+
+void
+present_start(void)
+{
+	table = region_map("present", sizeof(*table), 1, reset);
+}
+
+/* Each key's periods begin at a time of its own, so that they do not all end together. */
+struct question
+present_question(int64_t id, int64_t size, int64_t steady_now)
+{
+	const int64_t facts[] = { size, table->version, table->sets[id % SETS].version,
+		(steady_now + id % PRESENT_LIFE) / PRESENT_LIFE };
+
+	return (struct question){ id, fingerprint_of(id, facts, COUNT(facts)) };
+}
+
+bool
+present_has(struct question question)
+{
+	const struct set *set = &table->sets[question.id % SETS];
+
+	for (size_t way = 0; way < WAYS; way++)
+		if (set->fingerprints[way] == question.fingerprint)
+			return true;
+	return false;
+}
+
+/* Replaces the oldest of the set. A race can lose a fingerprint, which costs one more look. */
+void
+present_add(struct question question)
+{
+	metric *ways = table->sets[question.id % SETS].fingerprints;
+
+	for (size_t way = WAYS - 1; way > 0; way--)
+		atomic_store_explicit(&ways[way], ways[way - 1], memory_order_relaxed);
+	ways[0] = question.fingerprint;
+}
+
+void
+present_void(int64_t id)
+{
+	table->sets[id % SETS].version++;
+}
+
+void
+present_void_all(void)
+{
+	table->version++;
+}
