@@ -5,11 +5,13 @@ import re
 import shutil
 import signal
 import socket
+import ssl
 import subprocess
 import tempfile
 from pathlib import Path
 
 import pytest
+from cryptography import x509
 
 from harness import BUILD, MIB, TOP, free_ports, wait_for
 from harness.blobs import Blob
@@ -173,6 +175,54 @@ def test_it_is_quiet_and_stays_on_loopback_in_any_folder(make_stack, tmp_path, f
     assert len(stack.log().splitlines()) <= 12
     access = (stack.dir / "log/access.log").read_text()
     assert blob.id in access and stack.token not in access + stack.log()
+
+
+def shown_certificate(stack, trusted, name="localhost"):
+    context = ssl.create_default_context(cadata=trusted)
+    with socket.create_connection(("127.0.0.1", stack.tls_port)) as plain, context.wrap_socket(
+            plain, server_hostname=name) as secure:
+        return x509.load_der_x509_certificate(secure.getpeercert(binary_form=True))
+
+
+def is_authority(certificate):
+    return certificate.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+
+
+@pytest.mark.parametrize("front", FRONTS)
+def test_the_certificate_that_it_shows_is_not_an_authoritys(make_stack, front):
+    stack = make_stack(front=front, tls=True, worker=False)
+    for name in "localhost", "127.0.0.1":
+        shown = shown_certificate(stack, (stack.dir / "tls/cert.pem").read_text(), name)
+        assert not is_authority(shown)
+
+
+def test_a_copy_of_the_releases_certificate_stays_good(make_stack, release):
+    stack = make_stack(tls=True, worker=False, build=release.build)
+    copy = (stack.dir / "tls/cert.pem").read_text()
+    assert is_authority(shown_certificate(stack, copy))
+    stack.build = BUILD
+    assert not is_authority(shown_certificate(stack.restart(), copy))
+    assert (stack.dir / "tls/cert.pem").read_text() == copy
+
+
+def test_the_users_own_certificate_is_shown_as_it_is(make_stack, tmp_path):
+    (tmp_path / "tls").mkdir()
+    subprocess.run(
+        "openssl req -x509 -newkey ed25519 -nodes -subj /CN=localhost -keyout key.pem -out cert.pem"
+        " -addext subjectAltName=DNS:cache.test,DNS:localhost,IP:127.0.0.1".split(),
+        cwd=tmp_path / "tls", check=True)
+    own = (tmp_path / "tls/cert.pem").read_text()
+    shown = shown_certificate(make_stack(tmp_path, tls=True, worker=False), own, "cache.test")
+    assert shown == x509.load_pem_x509_certificate(own.encode())
+
+
+@pytest.mark.parametrize("file", ["cert.pem", "key.pem"])
+def test_a_damaged_certificate_or_key_is_named(make_stack, file):
+    stack = make_stack(tls=True, worker=False)
+    stack.stop()
+    (stack.dir / "tls" / file).write_text("damaged")
+    done = run_stack("--dir", stack.dir, "--port", stack.port, "--tls-port", stack.tls_port)
+    assert done.returncode == 1 and f"tls/{file} is not" in done.stderr
 
 
 @pytest.fixture
