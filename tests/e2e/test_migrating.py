@@ -71,12 +71,11 @@ def test_a_tuist_folder_and_bucket_are_served_as_they_are(make_stack, bucket):
         os.utime(file, (1e9, 1e9))
     bucket.put(key("acme/app", "xcode", in_bucket), body)
 
-    for index in stack.data.glob("metadata.db*"):
-        index.unlink()
+    stack.ctl("adopt")
     client = stack.start().client("acme/app")
     assert client.get_cas(on_disk).is_hit(body)
 
-    # The first run adopts; the second would delete what the first had left out.
+    # The worker would delete what had been left out.
     stack.once()
     stack.once()
     assert all(file.exists() for file in files)
