@@ -2,34 +2,18 @@
 Real build tools, set up as the manual says. Each build starts with an empty local cache, and its
 own output says whether it was a hit.
 """
+import json
 import os
 
 import pytest
 
-from harness import new_project
-from harness.tools import NODE_MODULES, Workspace, manual_lines
+from harness import MIB, new_project
+from harness.tools import NODE_MODULES, Workspace, check_tool, manual_lines
 
 
 @pytest.fixture
 def workspace(stack, tmp_path):
     return lambda files: Workspace(tmp_path / "work", stack, new_project(), files)
-
-
-def check_tool(work, script, hit, input, **variables):
-    """A miss and a hit; then a reader's hit, and a reader's miss that stores nothing."""
-    writer = work.stack.add_token("--project", work.project)
-    reader = work.stack.add_token("--project", work.project, "--read-only")
-    assert hit not in work.run(script, writer, **variables)
-    assert work.stored()
-    assert hit in work.run(script, writer, **variables)
-    assert hit in work.run(script, reader, **variables)
-
-    # The changed task runs first, so the hit shows that its refused upload left reads on.
-    stored = work.stored()
-    work.write(input, "int changed;\n")
-    output = work.run(script, reader, **variables)
-    assert work.stored() == stored
-    return output
 
 
 def test_ccache(workspace):
@@ -105,6 +89,76 @@ def test_nx(workspace):
         work, script, "a:build  [remote cache]", "a/input", NX_DAEMON="false", NX_NO_CLOUD="true",
         NX_ISOLATE_PLUGINS="false", NO_COLOR=1, NPM_CONFIG_UPDATE_NOTIFIER="false")
     assert "b:build  [remote cache]" in output
+
+
+# Without PROTO_OFFLINE, moon would probe public hosts to learn whether it is online.
+MOON_OFFLINE = {"MOON_TELEMETRY": "false", "PROTO_OFFLINE": 1, "NO_COLOR": 1}
+MOON_BUILD = """
+    rm -rf .moon/cache ~/.moon */out; moon run :build --concurrency 1
+    cmp a/input a/out/input; cmp b/input b/out/input"""
+
+
+def moon_files(extra=""):
+    files = {".gitignore": "out\n.moon/cache\n",
+             ".moon/workspace.yml": "projects: [a, b]\n" + manual_lines("moon")[0] + extra}
+    for name in "ab":
+        files[f"{name}/input"] = name
+        files[f"{name}/moon.yml"] = """tasks: {build: {
+            script: "mkdir -p out && cp input out/", inputs: [input], outputs: [out]}}"""
+    return files
+
+
+def test_moon_with_its_default_instance_name(workspace):
+    work = workspace(moon_files())
+    work.commit()
+    output = check_tool(work, manual_lines("moon")[1] + MOON_BUILD, "a:build (cached from remote",
+                        "a/input", **MOON_OFFLINE)
+    assert "b:build (cached from remote" in output
+
+
+def test_moon_over_tls_with_zstd(make_stack, tmp_path):
+    stack = make_stack(tls=True, worker=False)
+    work = Workspace(tmp_path / "work", stack, new_project(), {
+        **moon_files("  tls: {cert: cert.pem}\n"), "b/input": os.urandom(5 * MIB).hex(),
+        "cert.pem": (stack.dir / "tls/cert.pem").read_text()})
+    work.commit()
+    hits = [work.run(
+        manual_lines("moon")[1] + MOON_BUILD, stack.token, **MOON_OFFLINE,
+        LARDER_GRPC=f"grpcs://127.0.0.1:{stack.tls_port}", MOON_REMOTE_CACHE_COMPRESSION="zstd",
+        MOON_REMOTE_CACHE_INSTANCE_NAME=work.project).count("(cached from remote") for _ in "12"]
+    assert hits == [0, 2] and work.stored()
+
+
+def test_rush(workspace):
+    config, lines = manual_lines("Rush")
+    version = json.loads((NODE_MODULES / "@microsoft/rush/package.json").read_text())["version"]
+
+    # With the version that is installed, and the flag that `rush install` leaves, it fetches
+    # nothing.
+    work = workspace({".gitignore": "out\ntemp\nrush-logs\n", "common/temp/last-link.flag": "{}",
+                      "rush.json": json.dumps({
+                          "rushVersion": version, "npmVersion": "10.0.0",
+                          "projectFolderMinDepth": 1, "suppressNodeLtsWarning": True, "projects": [
+                              {"packageName": name, "projectFolder": name} for name in "ab"]})})
+    work.write("common/config/rush/npm-shrinkwrap.json", "{}")
+    work.write("common/config/rush/build-cache.json", config.replace(
+        "https://cache.example.com/cache/acme/app", f"{work.stack.url}/cache/{work.project}"))
+    for name in "ab":
+        work.write(f"{name}/input", name)
+        work.write(f"{name}/package.json", json.dumps({
+            "name": name, "version": "1.0.0", "scripts": {"build": "mkdir out && cp input out/"}}))
+        work.write(f"{name}/config/rush-project.json", """{
+            "operationSettings": [{"operationName": "build", "outputFolderNames": ["out"]}]}""")
+
+    # Rush asks three times after a miss, with pauses of seconds that no setting shortens.
+    work.write("hurry.js", "require('@rushstack/node-core-library').Async.sleepAsync = () => {};")
+    work.commit()
+    script = lines + """
+        rm -rf common/temp/build-cache */.rush */out; rush build --parallelism 1
+        cmp a/input a/out/input"""
+    output = check_tool(work, script, '"b" was restored from the build cache', "b/input",
+                        NODE_PATH=NODE_MODULES, NODE_OPTIONS=f"--require {work.dir}/hurry.js")
+    assert '"a" was restored from the build cache' in output
 
 
 def test_metro(workspace):
