@@ -13,6 +13,9 @@ OVER_GRPC, OVER_HTTP = manual_lines("Bazel")
 UNNAMED = OVER_GRPC.replace(' --remote_instance_name="$LARDER_PROJECT"', "")
 HIT = "2 remote cache hit"
 
+# Debian's own bazelrc causes a warning about host_javabase.
+TROUBLE = re.compile("WARNING(?!: Option 'host_javabase').*|ERROR.*|Waiting for.*")
+
 FILES = {"WORKSPACE": "", "input": "one", "rules.bzl": """
 def _run(ctx):
     out = ctx.actions.declare_file(ctx.label.name + ".out")
@@ -88,7 +91,8 @@ def test_a_public_project_is_read_without_a_token(bazel):
 
 def test_a_blob_over_the_limit_does_not_fail_the_build(bazel):
     work = bazel(MAX_ARTIFACT_SIZE=MIB)
-    assert "INVALID_ARGUMENT" in work.run(afresh(OVER_GRPC), work.stack.token)
+    assert "Error while uploading" in work.run(afresh(OVER_GRPC), work.stack.token)
+    assert work.stack.log().count("status=413") == 1, "Bazel should not try again"
     assert "1 remote cache hit" in work.run(afresh(OVER_GRPC), work.stack.token)
 
 
@@ -101,13 +105,13 @@ def test_build_events_are_taken_and_the_build_is_listed(bazel, access):
     work = bazel()
     (lines,) = manual_lines("Build events")
     token = work.stack.add_token("--project", work.project, *access)
-    assert "WARNING" not in work.run(afresh(lines), token)
+    assert not TROUBLE.findall(work.run(afresh(lines), token))
     assert "build" in builds(work)
     work.run(afresh(lines.replace(' --bes_instance_name="$LARDER_PROJECT"', "")), token)
 
 
-def test_the_flags_of_tuist_bazel_setup(bazel, tuist):
-    work = bazel("acme/app", SERVER_URL=tuist.url)
+def test_the_flags_of_tuist_bazel_setup(bazel, tuist, origin):
+    work = bazel("acme/app", SERVER_URL=tuist.url, ASSET_HOSTS=origin.host)
     tuist.projects["a-token-of-the-server"] = [work.project]
     work.write("credentials", manual_lines("siso")[0])
     (work.dir / "credentials").chmod(0o755)
@@ -118,8 +122,10 @@ def test_the_flags_of_tuist_bazel_setup(bazel, tuist):
     outputs = [work.run(afresh("bazel build //...") + "; bazel info release",
                         "a-token-of-the-server") for _ in range(2)]
     assert [HIT in output for output in outputs] == [False, True]
-    assert not re.search("WARNING|ERROR|Waiting for", "".join(outputs))
+    assert not TROUBLE.findall("".join(outputs))
     wait_for(lambda: len(builds(work).splitlines()) == 3, "two builds under a heading")
+
+    download(work, origin, "bazel build //... --noexperimental_remote_downloader_local_fallback")
 
 
 @pytest.fixture
