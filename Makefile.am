@@ -12,7 +12,6 @@ CLEANFILES =
 EXTRA_DIST = LICENSE README.md autogen.sh build-aux/build build-aux/embed-sql $(migrations)
 
 include lib/lib.am
-include lib/builds.am
 include lib/store/store.am
 include fcgi-app/app.am
 

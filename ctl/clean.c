@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "builds.h"
 #include "log.h"
 #include "store/upkeep/clean.h"
 #include "store/upkeep/store.h"
@@ -29,7 +30,7 @@ clean_command(char **args)
 	ctl_start();
 	ctl_open_store();
 	ctl_require(store_check(false));
-	if (clean_request(&project) != R_DONE)
+	if (clean_request(&project) != R_DONE || !builds_forget(&project))
 		log_fatal("%s was not cleaned", project.name);
 
 	ctl_progress("removing files");

@@ -23,7 +23,7 @@ blob_require_sha256(struct call *call, int32_t digest_function)
 {
 	if (digest_function == 0 || digest_function == DIGEST_SHA256)
 		return true;
-	reply_error(call->req, 400, "The digest function must be SHA-256");
+	reply_error(call->req, 400, SHA256_ONLY);
 	return false;
 }
 
@@ -33,7 +33,8 @@ blob_refuse_digest(struct call *call)
 	if (call->packed.result != R_DONE)
 		reply_fault(call->req, call->packed.result);
 	else
-		reply_error(call->req, 400, "A digest is 64 lower-case hex digits and a size");
+		reply_error(call->req, 400,
+		    "A digest is a SHA-256, in 64 lower-case hex digits, and a size");
 }
 
 void

@@ -105,6 +105,9 @@ def test_the_list_is_bounded_has_no_repeats_and_is_cleaned(stack, api):
     assert listed[0]["command"] == "unknown"
     assert stack.client(api.instance).clean().status == 204
     assert builds(stack, api.instance) == []
+    list(api.publish(build(1)))
+    stack.ctl("clean", api.instance)
+    assert builds(stack, api.instance) == []
 
 
 def test_the_project_that_has_not_built_for_longest_makes_way(make_stack):
