@@ -23,7 +23,6 @@
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/lsan_interface.h>
-#include <sched.h>
 #endif
 
 #define RECORD_MAX 65528
@@ -103,23 +102,18 @@ conn_fd(const struct conn *conn)
 	return conn->fcgx.ipcFd;
 }
 
-/*
- * libfcgi's reads can only block, so the records are looked at before it takes them. Over HTTP/2,
- * nginx sends a body just after its head: `*has_body` says that there is no need to wait for that.
- */
+/* libfcgi's reads can only block, so the records are looked at before it takes them. */
 static bool
-has_arrived(const struct conn *conn, bool *has_body)
+has_arrived(const struct conn *conn)
 {
 	unsigned char bytes[PEEK_MAX];
 	ssize_t size = recv(conn_fd(conn), bytes, sizeof(bytes), MSG_PEEK | MSG_DONTWAIT), at = 0;
 
-	*has_body = size <= 0;
 	for (FCGI_Header header; at + FCGI_HEADER_LEN <= size;) {
 		memcpy(&header, bytes + at, FCGI_HEADER_LEN);
 
 		int length = header.contentLengthB1 << 8 | header.contentLengthB0;
 		at += FCGI_HEADER_LEN + length + header.paddingLength;
-		*has_body |= header.type == FCGI_STDIN;
 		if (header.type == FCGI_STDIN && length == 0)
 			return at <= size;
 	}
@@ -129,12 +123,7 @@ has_arrived(const struct conn *conn, bool *has_body)
 bool
 conn_begin(struct conn *conn)
 {
-	bool has_body;
-
-	if (!(conn->has_arrived = has_arrived(conn, &has_body)) && !has_body) {
-		sched_yield();
-		conn->has_arrived = has_arrived(conn, &has_body);
-	}
+	conn->has_arrived = has_arrived(conn);
 	if (FCGX_Accept_r(&conn->fcgx) != 0) {
 		free(conn);
 		return false;
