@@ -67,23 +67,32 @@ reply_unserved(struct request *req, enum result result)
 		reply_miss(req);
 }
 
+/* Setting a context up costs more than compressing a small blob, so the last one is kept. */
+static ZSTD_CCtx *_Atomic spare;
+
+static ZSTD_CCtx *
+take_context(int64_t size)
+{
+	ZSTD_CCtx *zstd = atomic_exchange(&spare, NULL) ?: xcheck(ZSTD_createCCtx());
+
+	ZSTD_CCtx_reset(zstd, ZSTD_reset_session_only);
+	ZSTD_CCtx_setParameter(zstd, ZSTD_c_compressionLevel, ZSTD_LEVEL);
+	ZSTD_CCtx_setPledgedSrcSize(zstd, (unsigned long long)size);
+	return zstd;
+}
+
 static void
 send_range(struct call *call, struct artifact *artifact, int64_t offset, int64_t size)
 {
-	struct download download = { call,
-		call->resource.is_zstd ? xcheck(ZSTD_createCCtx()) : NULL, size };
-
-	if (download.zstd != NULL) {
-		ZSTD_CCtx_setParameter(download.zstd, ZSTD_c_compressionLevel, ZSTD_LEVEL);
-		ZSTD_CCtx_setPledgedSrcSize(download.zstd, (unsigned long long)size);
-	}
+	struct download download = { call, call->resource.is_zstd ? take_context(size) : NULL, size };
 
 	enum result result = artifact_read(artifact, offset, size, pass_on, &download);
 	if (result == R_DONE && (size > 0 || pass_on(&download, "", 0)))
 		grpc_end(call);
 	else
 		reply_unserved(call->req, result);
-	ZSTD_freeCCtx(download.zstd);
+	if (download.zstd != NULL)
+		ZSTD_freeCCtx(atomic_exchange(&spare, download.zstd));
 }
 
 static void
