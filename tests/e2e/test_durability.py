@@ -114,7 +114,7 @@ def test_a_small_file_is_logged_before_the_reply_and_synced_before_the_log_is_em
     syncs = ["^syncfs"] if disk_type == EXT4 else [
         rf"^fsync\(\d+<{node.storage / path}>" for path in (key, *Path(key).parents)]
     assert trace.has_in_order(
-        sent(reply), *syncs, "^f(data)?sync.*metadata.db-wal", r"^pwritev.*redo", "^fdatasync.*redo")
+        sent(reply), *syncs, "^f(data)?sync.*metadata.db-wal", "^pwritev.*redo", "^fdatasync.*redo")
 
 
 @pytest.mark.parametrize("call", ["write", "sync"])

@@ -210,6 +210,7 @@ def test_a_bucket_is_dropped_only_on_request(s3_stack, bucket):
     stack.evict_all()
     assert stack.files() == []
 
+
 def test_a_disk_that_is_mounted_back_under_the_pool_gives_no_wrong_hit(
         make_stack, small_disk, tmp_path):
     disk = small_disk().mount(tmp_path / "node/storage")

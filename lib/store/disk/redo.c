@@ -17,14 +17,14 @@
 
 #define FORMAT 1
 #define DUE_AFTER (3 * SECONDS)
+#define LOCK_TIMEOUT (5 * SECONDS)
 
 /* A segment grows by zeros, so that few syncs have to record a new size. */
 #define GROWTH_MAX MiB
 
 /* As stored, little-endian. The key, the attributes and the body follow. */
 struct __attribute__((packed)) head {
-	uint64_t check; /* the start of the SHA-256 of the rest of the head, the key and the
-	                   attributes */
+	uint64_t check; /* from the SHA-256 of all that follows, up to the body */
 	uint8_t format, is_declared, is_download;
 	uint16_t key_size, attributes_size;
 	uint64_t salt; /* random, and new each time that the segment starts over */
@@ -38,6 +38,7 @@ struct stored {
 };
 
 static struct shared {
+	pthread_mutex_t lock;
 	metric active, number;
 	struct segment {
 		metric size, salt, began_at;
@@ -47,7 +48,7 @@ static struct shared {
 static int fds[2];
 static int64_t size_max;
 
-/* Since the last commit. Guarded by the write lock. */
+/* Since the last commit. Guarded by the lock. */
 static int64_t added;
 static bool has_failed;
 
@@ -55,6 +56,7 @@ static void
 reset(void *region)
 {
 	*(struct shared *)region = (struct shared){ 0 };
+	region_mutex_init(&((struct shared *)region)->lock);
 }
 
 void
@@ -76,6 +78,22 @@ redo_start(int64_t segment_max)
 		if (fds[i] == -1 || !file_sync(node_dir(), "."))
 			size_max = 0;
 	}
+}
+
+bool
+redo_lock(void)
+{
+	bool is_locked = region_lock_within(&shared->lock, LOCK_TIMEOUT);
+
+	if (!is_locked)
+		log_error("the redo log stays locked");
+	return is_locked;
+}
+
+void
+redo_unlock(void)
+{
+	region_unlock(&shared->lock);
 }
 
 /* Returns true, for "has failed". */

@@ -32,9 +32,14 @@ bool redo_is_due(void);
 bool redo_is_empty(void);
 
 /*
- * These need the write lock of metadata.db. Records count only after redo_commit, which syncs them.
- * It fails if any of them could not be added, and they are then all dropped.
+ * For adding, numbering and switching. Its holder takes the write lock of metadata.db before
+ * letting go. So records are applied in their order, though one group is synced while another is
+ * applied.
  */
+bool redo_lock(void);
+void redo_unlock(void);
+
+/* Records count only after redo_commit syncs them. If one could not be added, all are dropped. */
 void redo_add(const struct key *key, const struct seal *seal, int64_t generation, bool is_download,
     const char *temp_path);
 bool redo_commit(void);

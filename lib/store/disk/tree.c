@@ -179,13 +179,22 @@ go_up(char *path)
 }
 
 int
-tree_move(const char *from, const char *to)
+tree_make_parents(const char *path)
 {
 	char parent[KEY_MAX];
 
-	text_copy(parent, sizeof(parent), to);
-	int made = go_up(parent) ? dir_make(root, parent, TREE_DIR_MODE) : 0;
-	if (made == -1 || renameat(root, from, root, to) == -1)
+	text_copy(parent, sizeof(parent), path);
+	return go_up(parent) ? dir_make(root, parent, TREE_DIR_MODE) : 0;
+}
+
+int
+tree_move(const char *from, const char *to)
+{
+	int made = 0;
+
+	if (renameat(root, from, root, to) == -1 &&
+	    (errno != ENOENT || (made = tree_make_parents(to)) == -1 ||
+	        renameat(root, from, root, to) == -1))
 		return -1;
 	present_void(digest_id(to));
 	return made;

@@ -46,6 +46,9 @@ enum result tree_fault(const char *verb, const char *path);
 enum result tree_open_file(const struct key *key, int *fd, struct stat *file);
 bool tree_has_file(const struct key *key, struct stat *file);
 
+/* Returns how many folders it made, or -1. */
+int tree_make_parents(const char *path);
+
 /*
  * With the write lock held: renames `from` to `to`, making folders as needed. Returns how many it
  * made, or -1.

@@ -176,9 +176,13 @@ take_writer(enum db_name name, enum db_mode mode)
 	return &pool->writer;
 }
 
-static void
-begin_writing(struct db *db, enum db_mode mode)
+struct db *
+db_write(enum db_name name, enum db_mode mode)
 {
+	struct db *db = take_writer(name, mode);
+
+	if (name == DB_METADATA && !tree_is_current())
+		db_fail(db, R_BUSY);
 	if (db_ok(db) && db->syncs != (mode == DB_DURABLE)) {
 		db->syncs = mode == DB_DURABLE;
 		if (sqlite3_exec(db->connection,
@@ -187,24 +191,7 @@ begin_writing(struct db *db, enum db_mode mode)
 			db_report(db, sqlite3_errcode(db->connection));
 	}
 	db_run(db, "BEGIN IMMEDIATE");
-}
-
-struct db *
-db_write(enum db_name name, enum db_mode mode)
-{
-	struct db *db = take_writer(name, mode);
-
-	if (name == DB_METADATA && !tree_is_current())
-		db_fail(db, R_BUSY);
-	begin_writing(db, mode);
 	return db;
-}
-
-void
-db_make_durable(struct db *db)
-{
-	db_run(db, "ROLLBACK");
-	begin_writing(db, DB_DURABLE);
 }
 
 static void
@@ -214,7 +201,7 @@ give_back(struct db *db)
 	bool is_kept = true;
 
 	pthread_mutex_lock(&pool->mutex);
-	if (db_is_writing(db)) {
+	if (db == &pool->writer) {
 		pool->is_writing = false;
 		region_unlock(&shared->write_locks[db->name]);
 	} else if ((is_kept = db->connection != NULL && pool->idle_readers < IDLE_READERS_MAX)) {

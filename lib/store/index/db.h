@@ -36,9 +36,6 @@ struct db *db_read(enum db_name name);
 struct db *db_write(enum db_name name, enum db_mode mode);
 enum result db_end(struct db *db);
 
-/* Makes a lazy transaction durable after all, if it has not changed anything yet. */
-void db_make_durable(struct db *db);
-
 bool db_ok(const struct db *db);
 bool db_is_writing(const struct db *db);
 

@@ -38,6 +38,13 @@ projects_start_generation(struct db *db, enum db_name name, const struct project
 }
 
 int64_t
+projects_generation(struct db *db, const struct project *project)
+{
+	return db_number(
+	    db, "SELECT generation FROM projects WHERE name = ?1", TEXT(project->name));
+}
+
+int64_t
 projects_disk_bytes(const struct project *project)
 {
 	struct db *db = db_read(DB_METADATA);

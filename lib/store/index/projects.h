@@ -33,6 +33,7 @@ enum result projects_end_cleaning(enum db_name name, const struct cleaning *clea
 enum result projects_delete_void_rows(
     enum db_name name, const struct cleaning *cleaning, int64_t *count);
 
+int64_t projects_generation(struct db *db, const struct project *project);
 int64_t projects_disk_bytes(const struct project *project);
 
 /* Moves on to the next project that has files. Start with an empty name. */

@@ -90,7 +90,7 @@ restore(const struct redo_record *record, const void *body)
 	const struct key *key = &record->key;
 	struct index_entry known;
 	struct temp temp;
-	struct stat file;
+	struct stat file = { 0 };
 
 	enum result result = write_again(&temp, &record->seal, body);
 	struct db *db = db_write(DB_METADATA, DB_LAZY);
@@ -172,11 +172,14 @@ sync_files(int segment)
 static enum result
 sync_index(void)
 {
-	struct db *db = db_write(DB_METADATA, DB_DURABLE);
+	if (!redo_lock())
+		return R_BUSY;
 
+	struct db *db = db_write(DB_METADATA, DB_DURABLE);
 	if (db_ok(db))
 		redo_skip_number(facts_redo_applied(db));
 	facts_set_redo_applied(db, redo_last_number());
+	redo_unlock();
 	return db_end(db);
 }
 
@@ -191,18 +194,29 @@ flush_segment(int segment)
 	return result ?: sync_index() ?: redo_clear(segment);
 }
 
+/* With both locks held, the file of every record has been given its name. */
+static enum result
+switch_segments(int *segment)
+{
+	if (!redo_lock())
+		return R_BUSY;
+
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+	if (db_ok(db))
+		*segment = redo_switch();
+	redo_unlock();
+	return db_end(db);
+}
+
 static enum result
 flush(enum lock_mode mode)
 {
-	int lock = lock_take("flush", mode);
+	int lock = lock_take("flush", mode), segment = 0;
 
 	if (lock == -1)
 		return R_EXISTS; /* another process is at it */
 
-	/* Under the write lock, the file of every record has been given its name. */
-	struct db *db = db_write(DB_METADATA, DB_LAZY);
-	int segment = db_ok(db) ? redo_switch() : -1;
-	enum result result = db_end(db) ?: flush_segment(segment);
+	enum result result = switch_segments(&segment) ?: flush_segment(segment);
 	lock_release(lock);
 	return result;
 }

@@ -1,8 +1,8 @@
 /*
- * Publishing sealed files, for all the threads of a process at once, under the write lock:
+ * Publishing sealed files, for all the threads of a process at once:
  *
- *     add the small ones to the redo log, and sync that;
- *     rename and record each; sync the folders of the large ones, whose files are synced already;
+ *     under the redo log's lock, add the small ones to it, and sync it;
+ *     under the write lock, rename and record each, and sync the folders of the large ones;
  *     commit, which need be durable only if there was a large one.
  *
  * So even after a power cut, a name shows a whole file or one that recovery will restore.
@@ -17,6 +17,7 @@
 #include "store/disk/tree.h"
 #include "store/index/facts.h"
 #include "store/index/files.h"
+#include "store/index/projects.h"
 #include "store/index/transfers.h"
 #include "store/objects/flush.h"
 #include "store/space/admit.h"
@@ -27,11 +28,13 @@ struct submission {
 	struct group_member member;
 	struct writer *writers;
 	size_t count;
+	int64_t folders; /* that were made for them */
 };
 
 struct batch {
 	struct writer **writers;
 	size_t count;
+	int64_t folders;
 };
 
 /* An earlier try gave it its name, and then could not commit. */
@@ -82,14 +85,13 @@ is_accepted(const struct writer *writer)
 	return writer->result == R_DONE || writer->result == R_EXISTS;
 }
 
-/* If its folders cannot be synced, a new file is taken back. An overwrite cannot be, but is whole.
- */
+/* If its folders cannot be synced, a new file is taken back. An overwrite stays, and is whole. */
 static enum result
 place_durably(struct db *db, struct writer *writer)
 {
 	enum result result = place(db, writer);
 
-	if (writer->is_logged || (result != R_DONE && result != R_EXISTS) ||
+	if ((result != R_EXISTS && (result != R_DONE || writer->is_logged)) ||
 	    tree_sync_parents(writer->key.path))
 		return result;
 
@@ -100,28 +102,30 @@ place_durably(struct db *db, struct writer *writer)
 	return fault;
 }
 
-/* Small ones go to the redo log, but for those that will not be placed. If that fails, they are
- * synced. */
-static void
-make_durable(struct db *db, const struct batch *batch)
+/* Adds the small ones that will be placed. */
+static enum result
+add_to_log(const struct batch *batch)
 {
-	struct index_entry known;
+	struct db *db = db_read(DB_METADATA);
 
 	for (size_t i = 0; i < batch->count; i++) {
 		struct writer *writer = batch->writers[i];
+		struct project project = key_project(&writer->key);
+		int64_t generation = projects_generation(db, &project);
 
-		writer->is_logged = !writer->is_synced && !is_moved(writer) &&
+		writer->is_logged = db_ok(db) && !writer->is_synced && !is_moved(writer) &&
 		    (writer->mode == PUT_REPLACE ||
 		        !tree_has_file(&writer->key, &(struct stat){ 0 }));
-		if (writer->is_logged) {
-			index_find(db, &writer->key, &known);
-			redo_add(&writer->key, &writer->seal, known.generation,
+		if (writer->is_logged)
+			redo_add(&writer->key, &writer->seal, generation,
 			    writer->mode == PUT_DOWNLOAD, writer->temp.path);
-		}
 	}
-	if (redo_commit())
-		return;
+	return db_end(db);
+}
 
+static void
+sync_instead(const struct batch *batch)
+{
 	for (size_t i = 0; i < batch->count; i++) {
 		struct writer *writer = batch->writers[i];
 
@@ -134,20 +138,30 @@ make_durable(struct db *db, const struct batch *batch)
 	}
 }
 
-static void
-publish(struct db *db, const struct batch *batch)
+/* Lets go of the redo log's lock, which the caller has taken. */
+static enum result
+publish(const struct batch *batch)
 {
-	bool are_all_logged = true;
+	enum result result = tree_is_current() ? add_to_log(batch) : R_BUSY;
+	enum db_mode mode = DB_LAZY;
 
-	make_durable(db, batch);
+	if (!redo_commit())
+		sync_instead(batch);
 	for (size_t i = 0; i < batch->count; i++)
-		are_all_logged &= batch->writers[i]->is_logged;
-	if (!are_all_logged)
-		db_make_durable(db);
+		if (!batch->writers[i]->is_logged)
+			mode = DB_DURABLE;
+
+	struct db *db = db_write(DB_METADATA, mode);
+	int64_t last_record = redo_last_number();
+	redo_unlock();
+
+	db_fail(db, result);
 	for (size_t i = 0; i < batch->count && db_ok(db); i++)
 		if (batch->writers[i]->result == R_DONE)
 			batch->writers[i]->result = place_durably(db, batch->writers[i]);
-	facts_set_redo_applied(db, redo_last_number());
+	index_count_folders(db, batch->folders);
+	facts_set_redo_applied(db, last_record);
+	return db_end(db);
 }
 
 /* The writers that are sealed. The caller frees the array. */
@@ -163,6 +177,7 @@ gather(const struct group_member *first)
 	for (const struct group_member *member = first; member != NULL; member = member->next) {
 		const struct submission *submission = (const struct submission *)member;
 
+		batch.folders += submission->folders;
 		for (size_t i = 0; i < submission->count; i++)
 			if (submission->writers[i].result == R_DONE)
 				batch.writers[batch.count++] = &submission->writers[i];
@@ -174,13 +189,11 @@ gather(const struct group_member *first)
 static struct group_member *
 commit(struct group *group)
 {
-	struct db *db = db_write(DB_METADATA, DB_LAZY);
+	bool is_locked = redo_lock();
 	struct group_member *first = group_collect(group);
 	struct batch batch = gather(first);
+	enum result result = is_locked ? publish(&batch) : R_BUSY;
 
-	if (db_ok(db))
-		publish(db, &batch);
-	enum result result = db_end(db);
 	for (size_t i = 0; i < batch.count && result != R_DONE; i++)
 		if (is_accepted(batch.writers[i]))
 			batch.writers[i]->result = result;
@@ -222,8 +235,14 @@ writer_publish(struct writer *writers, size_t count)
 	bool has_any = false;
 
 	check_quota(writers, count);
-	for (size_t i = 0; i < count; i++)
-		has_any |= writers[i].is_submitted = writers[i].result == R_DONE;
+	for (struct writer *writer = writers; writer < writers + count; writer++) {
+		has_any |= writer->is_submitted = writer->result == R_DONE;
+
+		/* Making a folder is slow, and needs no lock. One that is pruned meanwhile is made
+		 * again. */
+		if (writer->is_submitted)
+			submission.folders += max64(tree_make_parents(writer->key.path), 0);
+	}
 	if (has_any)
 		group_join(&group, &submission.member);
 
