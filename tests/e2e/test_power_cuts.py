@@ -1,9 +1,10 @@
 """Power cuts, which lose whatever was not synced."""
+import errno
 import os
 
 import pytest
 
-from harness import MIB
+from harness import MIB, new_id
 from harness.faults import KILL, WAIT
 from harness.model import Key, body_of
 from harness.protocols import PROTOCOLS, ask
@@ -137,6 +138,22 @@ def test_a_power_cut_during_recovery_loses_nothing(unflushed, disks, faults, cal
         disk.cut_power()
     unflushed.start()
     check()
+
+
+def test_an_overwrite_that_could_not_commit_leaves_one_version_whole(node, faults):
+    client = node.client()
+    assert client.tool("PUT", "ccache/key", b"old").status == 201
+    node.restart(**faults.settings)
+    client = node.client(client.project)
+    with faults.on("write", "metadata.db-wal", errno.EIO, "larder-fcgi", times=1):
+        assert client.tool("PUT", "ccache/key", b"new").status >= 500
+    faults.set_rule("syncfs", "", WAIT, "larder-fcgi")
+    assert client.put_cas(new_id(), b"later").status == 204
+    node.crash()
+    faults.control.action = 0
+    lose_bytes(node)
+    node.start()
+    assert client.tool("GET", "ccache/key").body in (b"old", b"new")
 
 
 def test_what_a_flush_has_taken_out_of_the_log_survives(node, disks):

@@ -1,9 +1,10 @@
 """That a blob is present is remembered, and forgotten as soon as it is no longer so."""
+import itertools
 import os
 
 import pytest
 
-from harness import KIB, wait_for
+from harness import KIB, sha256, wait_for
 from harness.reapi import Reapi, digest, pb
 
 ACTION = digest(b"action")
@@ -76,3 +77,22 @@ def test_an_answer_holds_for_one_project_and_one_size(node):
     longer = pb.Digest(hash=blob.hash, size_bytes=blob.size_bytes + 1)
     assert api.missing([blob, longer]) == [longer]
     assert Reapi.of(node, node.client()).missing([blob]) == [blob]
+
+
+def test_no_choice_of_size_finds_the_answer_of_another_project(node):
+    """An id and a size that were simply mixed could cancel out, within one set of the table."""
+    def id_of(api, hash):
+        key = f"{api.instance}/blobs/{hash[:2]}/{hash[2:4]}/{hash}"
+        return int(sha256(key.encode())[:16], 16) >> 1
+
+    def fold(id):
+        return id ^ id >> 32
+
+    theirs, blob = remembered(node, node.client())
+    ours, wanted = Reapi.of(node, node.client()), id_of(theirs, blob.hash)
+    assert node.sql("SELECT count(*) FROM cache_artifacts WHERE id = ?", wanted) == [(1,)]
+    hashes = (f"{n:064x}" for n in itertools.count())
+    alike = (each for each in hashes if (id_of(ours, each) - wanted) % 32768 == 0)
+    forged = [pb.Digest(hash=hash, size_bytes=fold(id_of(ours, hash)) ^ fold(wanted) ^ KIB)
+              for hash in itertools.islice(alike, 6)]
+    assert theirs.missing([blob]) == [] and ours.missing(forged) == forged

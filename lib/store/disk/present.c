@@ -18,7 +18,7 @@ static struct table {
 static void
 reset(void *region)
 {
-	((struct table *)region)->version++;
+	((struct table *)region)->version = random_id() / 2;
 }
 
 void
@@ -27,12 +27,16 @@ present_start(void)
 	table = region_map("present", sizeof(*table), 1, reset);
 }
 
-/* Each key's periods begin at a time of its own, so that they do not all end together. */
+/*
+ * Each key's periods begin at a time of its own, so that they do not all end together. The size is
+ * the client's to choose: it comes last, and the table's version is secret, so that no size can
+ * make one project's key stand for another's.
+ */
 struct question
 present_question(int64_t id, int64_t size, int64_t steady_now)
 {
-	const int64_t facts[] = { size, table->version, table->sets[id % SETS].version,
-		(steady_now + id % PRESENT_LIFE) / PRESENT_LIFE };
+	const int64_t facts[] = { table->version, table->sets[id % SETS].version,
+		(steady_now + id % PRESENT_LIFE) / PRESENT_LIFE, size };
 
 	return (struct question){ id, fingerprint_of(id, facts, COUNT(facts)) };
 }

@@ -71,6 +71,16 @@ remove_if_unsealed(struct db *db, const struct key *key)
 	file_close(fd);
 }
 
+/* Did it take an older file's place, and then fail to commit? */
+static bool
+is_half_applied(const struct redo_record *record, const struct index_entry *known)
+{
+	struct stat file;
+
+	return known->on_disk && known->seal.written_ns < record->seal.written_ns &&
+	    tree_has_file(&record->key, &file) && !seal_fits(&known->seal, &file);
+}
+
 /*
  * Did the index lose this upload? It then lost all that came later too. But a record whose writer
  * was killed was never applied, and must not undo a later delete. A download is just made again.
@@ -78,9 +88,11 @@ remove_if_unsealed(struct db *db, const struct key *key)
 static bool
 is_lost(struct db *db, const struct redo_record *record, const struct index_entry *known)
 {
-	return !record->is_download && record->number > facts_redo_applied(db) &&
-	    record->generation == known->generation &&
-	    (known->seal.has_sum || known->seal.written_ns < record->seal.written_ns);
+	if (record->is_download || record->generation != known->generation)
+		return false;
+	return record->number > facts_redo_applied(db)
+	    ? known->seal.has_sum || known->seal.written_ns < record->seal.written_ns
+	    : is_half_applied(record, known);
 }
 
 /* Puts the file back, unless it has since been replaced, deleted, cleaned or evicted. */

@@ -10,6 +10,7 @@
 #include "node.h"
 #include "store/bucket/buckets.h"
 #include "store/disk/present.h"
+#include "store/disk/redo.h"
 #include "store/disk/tree.h"
 #include "store/index/projects.h"
 #include "store/index/transfers.h"
@@ -56,12 +57,24 @@ request(const struct project *project)
 	return db_end(db);
 }
 
+/* An upload is then recorded in the generation that it was logged in. */
+static enum result
+request_between_uploads(const struct project *project)
+{
+	if (!redo_lock())
+		return R_BUSY;
+
+	enum result result = request(project);
+	redo_unlock();
+	return result;
+}
+
 enum result
 clean_request(const struct project *project)
 {
 	enum result result;
 
-	WITH_ROOM(result, request(project));
+	WITH_ROOM(result, request_between_uploads(project));
 	return result;
 }
 
