@@ -78,24 +78,32 @@ disconnect(struct stall *stall)
 	forget(stall);
 }
 
-/* Picks the oldest without a project, or else the oldest of the project with the most waits. */
+/*
+ * Picks the oldest without a project, or else the oldest of the project with the most waits. A
+ * project's only wait is spared while another has many, which are about to be stalled.
+ */
 static bool
 disconnect_one(int more_waits_than, bool may_be_silent)
 {
 	struct stall *stall, *worst = NULL;
 	int64_t now = clock_steady();
-	int most = more_waits_than + 1;
+	int most = more_waits_than + 1, busiest = 0;
 
 	LIST_FOREACH(stall, &waiting, link)
 	{
 		int count = stall->project != NULL ? *stall->project_waits : INT32_MAX;
 
+		if (stall->project != NULL && stall->may_be_silent == may_be_silent &&
+		    stall->waited + now - stall->began >= PATIENCE / 4 && count > busiest)
+			busiest = count;
 		if (count >= most && stall->may_be_silent == may_be_silent &&
 		    is_stalled(stall, now)) {
 			worst = stall;
 			most = count;
 		}
 	}
+	if (most == 1 && busiest > 2)
+		return false;
 	if (worst != NULL)
 		disconnect(worst);
 	return worst != NULL;

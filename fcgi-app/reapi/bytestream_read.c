@@ -84,7 +84,8 @@ take_context(int64_t size)
 static void
 send_range(struct call *call, struct artifact *artifact, int64_t offset, int64_t size)
 {
-	struct download download = { call, call->resource.is_zstd ? take_context(size) : NULL, size };
+	struct download download = { call, call->resource.is_zstd ? take_context(size) : NULL,
+		size };
 
 	enum result result = artifact_read(artifact, offset, size, pass_on, &download);
 	if (result == R_DONE && (size > 0 || pass_on(&download, "", 0)))

@@ -58,7 +58,7 @@ def test_the_clusters_front_brings_grpc_to_any_node(tmp_path, bucket):
 
 
 def test_behind_caddy_a_read_that_breaks_off_is_short_as_the_manual_warns(s3_stack, proxy):
-    stack, body = s3_stack(front="caddy"), os.urandom(MIB)
+    stack, body = s3_stack(front="caddy", S3_LOOKUP_TIMEOUT="5s"), os.urandom(MIB)
     api = Reapi.of(stack, stack.client())
     (blob,) = api.put(body)
     stack.evict_all()

@@ -204,7 +204,7 @@ def test_a_stalled_s3_delays_only_misses_and_not_for_long(s3_stack, proxy):
 
 
 def test_with_s3_down_hits_and_uploads_go_on(s3_stack, proxy):
-    stack = s3_stack()
+    stack = s3_stack(S3_LOOKUP_TIMEOUT="1s")
     client = stack.client()
     proxy.stop()
     assert serves(client, put_many(client, 4, LARGE))

@@ -201,7 +201,7 @@ give_back(struct db *db)
 	bool is_kept = true;
 
 	pthread_mutex_lock(&pool->mutex);
-	if (db == &pool->writer) {
+	if (db_is_writing(db)) {
 		pool->is_writing = false;
 		region_unlock(&shared->write_locks[db->name]);
 	} else if ((is_kept = db->connection != NULL && pool->idle_readers < IDLE_READERS_MAX)) {
@@ -210,7 +210,7 @@ give_back(struct db *db)
 	pthread_mutex_unlock(&pool->mutex);
 	if (!is_kept) {
 		disconnect(db);
-		free(db);
+		free(db); /* NOLINT(clang-analyzer-unix.Malloc): only a writer is static */
 	}
 }
 
