@@ -7,7 +7,7 @@ import os
 
 import pytest
 
-from harness import MIB, new_project
+from harness import MIB, new_project, wait_for
 from harness.tools import NODE_MODULES, Workspace, check_tool, manual_lines
 
 
@@ -122,11 +122,17 @@ def test_moon_over_tls_with_zstd(make_stack, tmp_path):
         **moon_files("  tls: {cert: cert.pem}\n"), "b/input": os.urandom(5 * MIB).hex(),
         "cert.pem": (stack.dir / "tls/cert.pem").read_text()})
     work.commit()
-    hits = [work.run(
-        manual_lines("moon")[1] + MOON_BUILD, stack.token, **MOON_OFFLINE,
-        LARDER_GRPC=f"grpcs://127.0.0.1:{stack.tls_port}", MOON_REMOTE_CACHE_COMPRESSION="zstd",
-        MOON_REMOTE_CACHE_INSTANCE_NAME=work.project).count("(cached from remote") for _ in "12"]
-    assert hits == [0, 2] and work.stored()
+
+    def hits():
+        return work.run(
+            manual_lines("moon")[1] + MOON_BUILD, stack.token, **MOON_OFFLINE,
+            LARDER_GRPC=f"grpcs://127.0.0.1:{stack.tls_port}", MOON_REMOTE_CACHE_COMPRESSION="zstd",
+            MOON_REMOTE_CACHE_INSTANCE_NAME=work.project).count("(cached from remote")
+
+    # moon connects in the background, and does not ask about a task that starts before it has.
+    assert hits() == 0
+    wait_for(lambda: hits() == 2, "a run that connects in time", timeout=240)
+    assert work.stored()
 
 
 def test_rush(workspace):
