@@ -107,7 +107,7 @@ def test_a_small_file_is_logged_before_the_reply_and_synced_before_the_log_is_em
     client, id = node.client(), new_id()
     with tracing(node, tmp_path / "trace"):
         reply = client.put_cas(id, bytes(SMALL))
-        wait_for(lambda: re.search(r"(fdatasync.*redo[^$]*){2}", (tmp_path / "trace").read_text()))
+        wait_for(lambda: len(re.findall("fdatasync.*redo", (tmp_path / "trace").read_text())) > 1)
     trace = Trace((tmp_path / "trace").read_text())
     key = cas_key(client, id)
     assert was_logged_before_its_name(trace, key, sent(reply))
