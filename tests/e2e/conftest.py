@@ -7,6 +7,7 @@ import pytest
 
 from harness import TOP
 from harness.disks import Disk
+from harness.far_s3 import FarS3
 from harness.faults import Faults, build_shim
 from harness.release import Release
 from harness.s3 import Bucket, FaultProxy, S3Server
@@ -108,6 +109,18 @@ def s3_stack(make_stack, bucket, proxy):
     """Like make_stack: on `bucket`, through `proxy`, and by default without a worker."""
     defaults = {"worker": False, **bucket.settings(proxy.port)}
     return lambda **options: make_stack(**{**defaults, **options})
+
+
+@pytest.fixture
+def far():
+    with FarS3() as far:
+        yield far
+
+
+@pytest.fixture
+def far_stack(make_stack, far):
+    """Like s3_stack, on a stand-in that is 25 ms away."""
+    return lambda **options: make_stack(**{"worker": False, **far.settings(), **options})
 
 
 @pytest.fixture(scope="session")

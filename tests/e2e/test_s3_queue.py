@@ -2,22 +2,10 @@
 import pytest
 
 from harness import wait_for
-from harness.far_s3 import FarS3
 from harness.reapi import Reapi
 from harness.store import cas_key, put, put_many, queued
 
 DAY = 24 * 3600
-
-
-@pytest.fixture
-def far():
-    with FarS3() as far:
-        yield far
-
-
-@pytest.fixture
-def node(make_stack, far):
-    return lambda **options: make_stack(**{"worker": False, **far.settings(), **options})
 
 
 def pass_days(stack, far, days):
@@ -33,8 +21,8 @@ def evict(stack):
 
 
 @pytest.mark.parametrize("fault", [dict(status=403), dict(status=503), dict(delay=3600)])
-def test_a_project_in_trouble_does_not_hold_up_another(node, far, fault):
-    stack = node(S3_UPLOAD_INTERVAL="100ms", S3_STALL_TIMEOUT="1h")
+def test_a_project_in_trouble_does_not_hold_up_another(far_stack, far, fault):
+    stack = far_stack(S3_UPLOAD_INTERVAL="100ms", S3_STALL_TIMEOUT="1h")
     troubled, other = stack.client(), stack.client()
     put_many(troubled, 200)
     far.fail(**fault, key=f"^{troubled.project}/")
@@ -50,8 +38,8 @@ def test_a_project_in_trouble_does_not_hold_up_another(node, far, fault):
     assert far.keys() == [cas_key(other, id)]
 
 
-def test_a_clean_that_waits_for_an_upload_holds_up_no_other_project(node, far):
-    stack = node(worker=True, S3_UPLOAD_INTERVAL="100ms", S3_STALL_TIMEOUT="1h")
+def test_a_clean_that_waits_for_an_upload_holds_up_no_other_project(far_stack, far):
+    stack = far_stack(worker=True, S3_UPLOAD_INTERVAL="100ms", S3_STALL_TIMEOUT="1h")
     slow, other = stack.client(), stack.client()
     far.fail(delay=3600, method="PUT", times=1)
     put(slow)
@@ -68,8 +56,8 @@ def test_a_clean_that_waits_for_an_upload_holds_up_no_other_project(node, far):
     assert far.keys() == sorted(cas_key(slow, id) for id in later)
 
 
-def test_a_clean_that_s3_refuses_does_not_fail_that_of_another_project(node, far):
-    stack = node()
+def test_a_clean_that_s3_refuses_does_not_fail_that_of_another_project(far_stack, far):
+    stack = far_stack()
     refused, other = stack.client(), stack.client()
     put(refused), put(other)
     stack.once("upload")
@@ -81,8 +69,8 @@ def test_a_clean_that_s3_refuses_does_not_fail_that_of_another_project(node, far
     assert far.keys() == far.keys(refused.project) != []
 
 
-def test_the_worker_is_wide_until_it_is_throttled(node, far):
-    stack = node()
+def test_the_worker_is_wide_until_it_is_throttled(far_stack, far):
+    stack = far_stack()
     put_many(stack.client(), 150)
     far.set_delay(200)
     stack.once("upload")
@@ -96,8 +84,8 @@ def test_the_worker_is_wide_until_it_is_throttled(node, far):
 
 
 @pytest.mark.parametrize("use", ["hit on disk", "check on disk", "hit in S3", "check in S3"])
-def test_what_is_in_use_is_renewed_and_what_is_cold_expires(node, far, use):
-    stack = node()
+def test_what_is_in_use_is_renewed_and_what_is_cold_expires(far_stack, far, use):
+    stack = far_stack()
     api = Reapi.of(stack, stack.client())
     hot, _ = api.put(b"hot", b"cold")
     stack.evict_all() if "S3" in use else stack.once("upload")
@@ -117,8 +105,8 @@ def test_what_is_in_use_is_renewed_and_what_is_cold_expires(node, far, use):
 
 
 @pytest.mark.parametrize("trouble", ["expired", "no copies"])
-def test_a_file_in_use_is_sent_again_before_it_is_evicted(node, far, trouble):
-    stack = node()
+def test_a_file_in_use_is_sent_again_before_it_is_evicted(far_stack, far, trouble):
+    stack = far_stack()
     client = stack.client()
     put(client)
     id, body = put(client)
@@ -136,8 +124,8 @@ def test_a_file_in_use_is_sent_again_before_it_is_evicted(node, far, trouble):
     assert client.get_cas(id).is_hit(body)
 
 
-def test_a_renewal_that_does_not_come_keeps_the_disk_full_only_briefly(node, far):
-    stack = node()
+def test_a_renewal_that_does_not_come_keeps_the_disk_full_only_briefly(far_stack, far):
+    stack = far_stack()
     client = stack.client()
     id, body = put(client)
     stack.once("upload")
@@ -150,8 +138,8 @@ def test_a_renewal_that_does_not_come_keeps_the_disk_full_only_briefly(node, far
     assert stack.files() == []
 
 
-def test_an_expired_blob_is_not_called_present(node, far):
-    stack = node()
+def test_an_expired_blob_is_not_called_present(far_stack, far):
+    stack = far_stack()
     api = Reapi.of(stack, stack.client())
     blobs = api.put(b"blob")
     stack.evict_all()

@@ -5,21 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import KIB, MIB, new_id, new_project, sha256, wait_for
-from harness.far_s3 import FarS3
 from harness.reapi import Code, Reapi, code_of, digest, pb
 from harness.store import LARGE, cas_key, put, queued
 from harness.tools import Workspace, manual_lines
-
-
-@pytest.fixture
-def far():
-    with FarS3() as far:
-        yield far
-
-
-@pytest.fixture
-def node(make_stack, far):
-    return lambda **options: make_stack(**{"worker": False, **far.settings(), **options})
 
 
 def plant_blob(far, client, body):
@@ -34,8 +22,8 @@ def get_blob(client, body):
     return client.tool("GET", f"bazel/cas/{sha256(body)}")
 
 
-def test_a_small_hit_is_one_request_on_a_kept_connection_and_comes_to_the_disk(node, far):
-    stack = node(FCGI_PROCESSES=1)
+def test_a_small_hit_is_one_request_on_a_kept_connection_and_comes_to_the_disk(far_stack, far):
+    stack = far_stack(FCGI_PROCESSES=1)
     client = stack.client()
     bodies = [plant_blob(far, client, os.urandom(12 * KIB)) for _ in range(10)]
     assert all(get_blob(client, body).is_hit(body) for body in bodies)
@@ -45,8 +33,8 @@ def test_a_small_hit_is_one_request_on_a_kept_connection_and_comes_to_the_disk(n
     assert (counts["requests"], counts["connections"]) == (10, 1) and queued(stack) == []
 
 
-def test_readers_in_all_processes_share_a_fetch_and_none_waits_for_the_database(node, far):
-    stack = node(FCGI_PROCESSES=4)
+def test_readers_in_all_processes_share_a_fetch_and_none_waits_for_the_database(far_stack, far):
+    stack = far_stack(FCGI_PROCESSES=4)
     client = stack.client()
     body = plant_blob(far, client, os.urandom(12 * KIB))
     far.set_delay(500)
@@ -60,8 +48,8 @@ def test_readers_in_all_processes_share_a_fetch_and_none_waits_for_the_database(
 
 
 @pytest.mark.parametrize("change", ["overwrite", "delete", "clean"])
-def test_a_fetch_that_is_overtaken_is_not_stored(node, far, change):
-    stack = node(S3_LOOKUP_TIMEOUT="30s")
+def test_a_fetch_that_is_overtaken_is_not_stored(far_stack, far, change):
+    stack = far_stack(S3_LOOKUP_TIMEOUT="30s")
     client, path = stack.client(), f"bazel/ac/{sha256(b'key')}"
     assert client.tool("PUT", path, b"old").status == 200
     stack.evict_all()
@@ -83,8 +71,8 @@ def test_a_fetch_that_is_overtaken_is_not_stored(node, far, change):
     assert reply.is_hit(b"new") if change == "overwrite" else reply.status == 404
 
 
-def test_a_damaged_small_object_is_never_sent(node, far):
-    stack = node()
+def test_a_damaged_small_object_is_never_sent(far_stack, far):
+    stack = far_stack()
     client = stack.client()
     id, body = put(client)
     stack.evict_all()
@@ -94,8 +82,8 @@ def test_a_damaged_small_object_is_never_sent(node, far):
     assert stack.files() == far.keys() == []
 
 
-def test_every_read_outlasts_a_blip(node, far):
-    stack = node(S3_LOOKUP_TIMEOUT="20s")
+def test_every_read_outlasts_a_blip(far_stack, far):
+    stack = far_stack(S3_LOOKUP_TIMEOUT="20s")
     client = stack.client()
     api = Reapi.of(stack, client)
     for fault in dict(status=503), dict(status=0), dict(cut_at=500, method="GET"):
@@ -109,8 +97,8 @@ def test_every_read_outlasts_a_blip(node, far):
                 assert read(body) == body, (fault, size)
 
 
-def test_a_cut_body_is_resumed_where_it_broke(node, far):
-    stack = node()
+def test_a_cut_body_is_resumed_where_it_broke(far_stack, far):
+    stack = far_stack()
     client = stack.client()
     body = plant_blob(far, client, os.urandom(3 * MIB))
     far.fail(method="GET", cut_at=MIB)
@@ -119,8 +107,8 @@ def test_a_cut_body_is_resumed_where_it_broke(node, far):
         f"bytes={at * MIB}-{3 * MIB - 1}" for at in range(3)]
 
 
-def test_with_s3_down_a_blob_is_unavailable_and_not_missing(node, far):
-    stack = node(S3_LOOKUP_TIMEOUT="300ms")
+def test_with_s3_down_a_blob_is_unavailable_and_not_missing(far_stack, far):
+    stack = far_stack(S3_LOOKUP_TIMEOUT="300ms")
     client = stack.client()
     api = Reapi.of(stack, client)
     id, _ = put(client)
@@ -139,8 +127,8 @@ def test_with_s3_down_a_blob_is_unavailable_and_not_missing(node, far):
         assert client.get_cas(new_id()).is_error(404) and api.get_result(digest(b"x")) is None
 
 
-def test_a_stream_that_s3_breaks_off_for_good_ends_in_a_status_that_bazel_retries(node, far):
-    stack = node(S3_LOOKUP_TIMEOUT="300ms")
+def test_a_stream_that_s3_breaks_off_for_good_ends_in_a_status_that_bazel_retries(far_stack, far):
+    stack = far_stack(S3_LOOKUP_TIMEOUT="300ms")
     client = stack.client()
     body = plant_blob(far, client, os.urandom(2 * MIB))
     far.fail(method="GET", cut_at=MIB, times=1)
@@ -148,8 +136,8 @@ def test_a_stream_that_s3_breaks_off_for_good_ends_in_a_status_that_bazel_retrie
     assert code_of(Reapi.of(stack, client).read, digest(body)) in (Code.UNAVAILABLE, Code.INTERNAL)
 
 
-def test_batches_ask_side_by_side_and_for_as_long_as_s3_answers(node, far):
-    stack = node(S3_LOOKUP_TIMEOUT="2s")
+def test_batches_ask_side_by_side_and_for_as_long_as_s3_answers(far_stack, far):
+    stack = far_stack(S3_LOOKUP_TIMEOUT="2s")
     client = stack.client()
     api = Reapi.of(stack, client)
     bodies = [plant_blob(far, client, b"%d" % n) for n in range(1100)]
@@ -162,9 +150,9 @@ def test_batches_ask_side_by_side_and_for_as_long_as_s3_answers(node, far):
 
 
 @pytest.mark.uninstrumented
-def test_bazel_without_the_bytes_outlasts_an_outage(node, far, tmp_path):
+def test_bazel_without_the_bytes_outlasts_an_outage(far_stack, far, tmp_path):
     """The first action hits without its output, which the second then needs."""
-    stack = node(S3_LOOKUP_TIMEOUT="1s")
+    stack = far_stack(S3_LOOKUP_TIMEOUT="1s")
     work = Workspace(tmp_path / "work", stack, new_project(), {
         "WORKSPACE": "", "input": "", "rules.bzl": """
 def _run(ctx):
