@@ -246,21 +246,21 @@ reply_count_hit(struct request *req, enum tier tier)
 void
 reply_finish(struct request *req)
 {
-	bool is_broken = req->unsent != 0;
-	enum log_level level = req->status >= 500 || is_broken ? LOG_LEVEL_WARNING
-	    : req->refusal != NULL || req->is_write            ? LOG_LEVEL_INFO
-	                                                       : LOG_LEVEL_DEBUG;
+	bool is_broken = req->unsent != 0, has_writer = req->writer[0] != '\0';
+	enum log_level level = req->status >= 500 || is_broken    ? LOG_LEVEL_WARNING
+	    : req->refusal != NULL || req->is_write || has_writer ? LOG_LEVEL_INFO
+	                                                          : LOG_LEVEL_DEBUG;
 
 	if (log_wants(level)) {
 		const char *target = request_param(req, "REQUEST_URI") ?: "";
 
 		log_at(level,
-		    "%s %.*s status=%d project=%s received=%" PRId64 " ms=%" PRId64 "%s%s%s",
+		    "%s %.*s status=%d project=%s received=%" PRId64 " ms=%" PRId64 "%s%s%s%s%s",
 		    method_name(req->method), (int)min64((int64_t)strcspn(target, "?"), 512),
 		    target, req->status, req->project.name[0] != '\0' ? req->project.name : "-",
 		    req->received, (clock_steady_us() - req->began_us) / 1000,
-		    is_broken ? " (broken off)" : "", req->refusal != NULL ? ": " : "",
-		    req->refusal != NULL ? req->refusal : "");
+		    is_broken ? " (broken off)" : "", has_writer ? " writer=" : "", req->writer,
+		    req->refusal != NULL ? ": " : "", req->refusal != NULL ? req->refusal : "");
 	}
 	buf_free(&req->head);
 }

@@ -2,6 +2,7 @@
 #ifndef LARDER_REQUEST_H
 #define LARDER_REQUEST_H
 
+#include "auth/writer.h"
 #include "base/json.h"
 #include "conn.h"
 #include "metrics.h"
@@ -46,6 +47,10 @@ struct request {
 	const char *id;     /* what stood for :id or * in the route */
 	const char *raw_id; /* the * as it came, if that had doubled slashes */
 	bool is_write;      /* the route needs the right to write */
+	bool is_delete;     /* and the right to delete */
+
+	/* Who it is, once a write or a delete has been authorised; otherwise "". */
+	char writer[AUTH_WRITER_SIZE];
 
 	/* reply.c's own. */
 	struct buf head;

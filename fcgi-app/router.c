@@ -34,8 +34,16 @@ list_methods(struct buf *to, unsigned methods, const char *separator)
 void
 router_print(FILE *to)
 {
-	static const char *const access_names[] = { "open", "monitor", "admin", "read", "write",
-		"read", "write" };
+	static const char *const access_names[] = {
+		[ACCESS_OPEN] = "open",
+		[ACCESS_MONITOR] = "monitor",
+		[ACCESS_ADMIN] = "admin",
+		[ACCESS_READ] = "read",
+		[ACCESS_WRITE] = "write",
+		[ACCESS_DELETE] = "write",
+		[ACCESS_CALL_READ] = "read",
+		[ACCESS_CALL_WRITE] = "write",
+	};
 
 	for (const struct route *route = routes; route->pattern != NULL; route++) {
 		struct buf methods = { 0 };
@@ -144,6 +152,7 @@ admit(struct request *req, const struct route *route, const struct match *match)
 		return auth_require_admin(req);
 	case ACCESS_READ:
 	case ACCESS_WRITE:
+	case ACCESS_DELETE:
 		return find_project(req, match) && auth_require(req) && server_admit(req);
 	default:
 		return true;
@@ -180,7 +189,9 @@ dispatch(struct request *req)
 	if (route == NULL)
 		return;
 	req->protocol = route->protocol;
-	req->is_write = route->access == ACCESS_WRITE || route->access == ACCESS_CALL_WRITE;
+	req->is_delete = route->access == ACCESS_DELETE;
+	req->is_write =
+	    req->is_delete || route->access == ACCESS_WRITE || route->access == ACCESS_CALL_WRITE;
 	if (match.rest > 0) {
 		join_segments(&rest, &req->url, match.rest - 1, false);
 		if (has_doubled_slash(&req->url, match.rest - 1))

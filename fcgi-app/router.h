@@ -9,9 +9,10 @@
 enum access {
 	ACCESS_OPEN,
 	ACCESS_MONITOR, /* from this machine, or as ACCESS_ADMIN */
-	ACCESS_ADMIN,   /* a local token with full access */
+	ACCESS_ADMIN,   /* a local token with full access, or one for monitoring */
 	ACCESS_READ,    /* to the project in the path, or else in the query */
 	ACCESS_WRITE,
+	ACCESS_DELETE,    /* as ACCESS_WRITE, with the right to remove and clean */
 	ACCESS_CALL_READ, /* gRPC: the project is in the message, so the call authorises itself */
 	ACCESS_CALL_WRITE,
 };

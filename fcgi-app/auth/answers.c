@@ -7,7 +7,7 @@
 #include "settings/settings.h"
 
 #define WAYS 8
-#define GRANT_SETS 1024
+#define GRANT_SETS 512
 #define REFUSAL_SETS 256
 #define QUERIES_MAX 16
 
@@ -15,18 +15,23 @@
 #define UNKNOWN_TOKEN_BURST 256
 #define UNKNOWN_TOKEN_INTERVAL 25
 
-/* Times are on the steady clock, but for `expires_at`. A slot is empty while `verdict` is 0. */
+/*
+ * Times are on the steady clock, but for `expires_at`. A slot is empty while `verdict` is 0. The
+ * answer about writing is also the one about deleting.
+ */
 struct answer {
 	_Atomic int32_t verdict;
 	int32_t action;
 	unsigned char subject[24];
 	int64_t credential, confirmed_at, fresh_until, expires_at;
 	bool is_in_grace; /* the server failed when it was last asked */
+	bool may_delete;
 };
 
 static struct answers {
 	pthread_mutex_t mutex;
-	struct answer grants[GRANT_SETS][WAYS], refusals[REFUSAL_SETS][WAYS];
+	struct answer grants[ACTION_WRITE + 1][GRANT_SETS * WAYS], refusals[REFUSAL_SETS * WAYS];
+	char writers[GRANT_SETS * WAYS][AUTH_WRITER_SIZE]; /* of the grants to write */
 	struct {
 		struct sha256 subject;
 		int64_t until;
@@ -45,7 +50,7 @@ reset(void *region)
 void
 answers_start(void)
 {
-	shared = region_map("answers", sizeof(*shared), 1, reset);
+	shared = region_map("answers", sizeof(*shared), 2, reset);
 }
 
 static struct answer *
@@ -53,15 +58,28 @@ set_for(const struct subject *subject, enum action action, bool is_grant)
 {
 	size_t index = ((size_t)subject->hash.bytes[30] << 8 | subject->hash.bytes[31]) + action;
 
-	return is_grant ? shared->grants[index % GRANT_SETS]
-	                : shared->refusals[index % REFUSAL_SETS];
+	return is_grant ? &shared->grants[action][index % GRANT_SETS * WAYS]
+	                : &shared->refusals[index % REFUSAL_SETS * WAYS];
+}
+
+static enum action
+filed_under(enum action action)
+{
+	return action == ACTION_DELETE ? ACTION_WRITE : action;
+}
+
+static char *
+writer_of(const struct answer *grant)
+{
+	return shared->writers[grant - shared->grants[ACTION_WRITE]];
 }
 
 static struct answer *
 find(const struct subject *subject, enum action action, bool is_grant)
 {
-	struct answer *set = set_for(subject, action, is_grant);
+	action = filed_under(action);
 
+	struct answer *set = set_for(subject, action, is_grant);
 	for (struct answer *answer = set; answer < set + WAYS; answer++)
 		if (answer->verdict != VERDICT_NONE && answer->action == (int32_t)action &&
 		    memcmp(answer->subject, subject->hash.bytes, sizeof(answer->subject)) == 0)
@@ -78,9 +96,10 @@ forget(struct answer *answer)
 
 /* The verdict is written last, so a process that is killed here leaves an empty slot. */
 static void
-store(const struct subject *subject, enum action action, enum verdict verdict, int64_t life,
-    int64_t expires_at)
+store(const struct subject *subject, enum action action, const struct verdicts *verdicts,
+    int64_t life, int64_t expires_at)
 {
+	enum verdict verdict = verdicts->of[action];
 	struct answer *set = set_for(subject, action, verdict == VERDICT_ALLOWED), *slot = set;
 
 	forget(find(subject, action, true));
@@ -98,6 +117,9 @@ store(const struct subject *subject, enum action action, enum verdict verdict, i
 	slot->fresh_until = slot->confirmed_at + life;
 	slot->expires_at = expires_at;
 	slot->is_in_grace = false;
+	slot->may_delete = verdicts->of[ACTION_DELETE] == VERDICT_ALLOWED;
+	if (action == ACTION_WRITE && verdict == VERDICT_ALLOWED)
+		memcpy(writer_of(slot), verdicts->writer, AUTH_WRITER_SIZE);
 	slot->verdict = (int32_t)verdict;
 }
 
@@ -105,6 +127,17 @@ static bool
 has_expired(const struct answer *answer)
 {
 	return answer->expires_at != INT64_MAX && clock_wall() >= answer->expires_at;
+}
+
+static enum verdict
+apply(const struct answer *answer, const struct subject *subject, enum action action)
+{
+	if (answer->verdict != VERDICT_ALLOWED || action == ACTION_READ)
+		return (enum verdict)answer->verdict;
+	if (action == ACTION_DELETE && !answer->may_delete)
+		return VERDICT_FORBIDDEN;
+	memcpy(subject->writer, writer_of(answer), AUTH_WRITER_SIZE);
+	return VERDICT_ALLOWED;
 }
 
 enum verdict
@@ -115,7 +148,7 @@ answers_recall(const struct subject *subject, enum action action)
 	region_lock(&shared->mutex);
 	const struct answer *answer = find(subject, action, true) ?: find(subject, action, false);
 	if (answer != NULL && clock_steady() < answer->fresh_until && !has_expired(answer))
-		verdict = (enum verdict)answer->verdict;
+		verdict = apply(answer, subject, action);
 	region_unlock(&shared->mutex);
 	return verdict;
 }
@@ -123,10 +156,10 @@ answers_recall(const struct subject *subject, enum action action)
 static void
 forget_credential(int64_t credential)
 {
-	for (size_t set = 0; set < GRANT_SETS; set++)
-		for (size_t way = 0; way < WAYS; way++)
-			if (shared->grants[set][way].credential == credential)
-				forget(&shared->grants[set][way]);
+	for (size_t action = 0; action < COUNT(shared->grants); action++)
+		for (size_t at = 0; at < COUNT(shared->grants[action]); at++)
+			if (shared->grants[action][at].credential == credential)
+				forget(&shared->grants[action][at]);
 }
 
 /* Lets the last grant stand a little longer, if it is within the grace. */
@@ -163,17 +196,20 @@ answers_remember(const struct subject *subject, struct verdicts verdicts, enum a
 		forget_credential(subject->credential);
 	if (outcome == VERDICT_OUTAGE &&
 	    extend(find(subject, action, true), settings.auth_failure_ttl)) {
-		outcome = VERDICT_ALLOWED;
+		outcome = apply(find(subject, action, true), subject, action);
 		metrics_count(COUNT_AUTH_GRACE);
 	} else if (outcome == VERDICT_OUTAGE) {
-		store(subject, action, outcome, settings.auth_failure_ttl, INT64_MAX);
+		store(
+		    subject, filed_under(action), &verdicts, settings.auth_failure_ttl, INT64_MAX);
 	} else if (outcome != VERDICT_THROTTLED) {
-		for (enum action each = 0; each < ACTION_COUNT; each++)
+		for (enum action each = 0; each <= ACTION_WRITE; each++)
 			if (verdicts.of[each] == VERDICT_ALLOWED)
-				store(subject, each, VERDICT_ALLOWED, life, expires_at);
+				store(subject, each, &verdicts, life, expires_at);
 			else
-				store(subject, each, verdicts.of[each], settings.auth_failure_ttl,
-				    INT64_MAX);
+				store(
+				    subject, each, &verdicts, settings.auth_failure_ttl, INT64_MAX);
+		if (outcome == VERDICT_ALLOWED)
+			apply(find(subject, action, true), subject, action);
 	}
 	region_unlock(&shared->mutex);
 	return outcome;

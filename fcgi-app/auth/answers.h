@@ -12,6 +12,7 @@
 struct subject {
 	struct sha256 hash;
 	int64_t credential; /* the same for all of a credential's projects; needed to remember */
+	char *writer;       /* is filled in when a write or a delete is allowed */
 };
 
 void answers_start(void);

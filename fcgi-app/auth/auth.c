@@ -84,8 +84,13 @@ judge_local_token(const char *secret, const struct project *project)
 	}
 	if (!token_covers(&token, project))
 		return verdicts_alike(VERDICT_FORBIDDEN);
-	return (struct verdicts){ { VERDICT_ALLOWED,
-	    token.may_write ? VERDICT_ALLOWED : VERDICT_FORBIDDEN } };
+
+	enum verdict writing = token.may_write ? VERDICT_ALLOWED : VERDICT_FORBIDDEN;
+	struct verdicts verdicts = { { VERDICT_ALLOWED, writing, writing } };
+	token.hash.text[TOKEN_ID_LENGTH] = '\0';
+	writer_name(
+	    verdicts.writer, "token", token.name[0] != '\0' ? token.name : token.hash.text, NULL);
+	return verdicts;
 }
 
 static enum verdict
@@ -102,7 +107,8 @@ ask_server(const struct question *question, int64_t expires_at)
 
 		metrics_count(COUNT_AUTH_SERVER);
 		if (verdicts.of[ACTION_READ] == VERDICT_ALLOWED)
-			expires_at = min64(expires_at, jwt_claimed_expiry(question->token));
+			expires_at =
+			    min64(expires_at, jwt_read_accepted(question->token, verdicts.writer));
 		verdict = answers_remember(&question->subject, verdicts, question->action,
 		    settings.auth_success_ttl, expires_at);
 	}
@@ -173,7 +179,8 @@ decide_by_token(struct request *req, enum action action)
 {
 	struct buf storage = { 0 };
 	struct question question = { req,
-		credential_parse(request_param(req, "HTTP_AUTHORIZATION"), &storage), action };
+		credential_parse(request_param(req, "HTTP_AUTHORIZATION"), &storage), action,
+		{ .writer = req->writer } };
 	enum verdict verdict = VERDICT_UNKNOWN;
 
 	if (question.token != NULL) {
@@ -233,13 +240,19 @@ enforce(struct request *req, enum verdict verdict, const char *if_forbidden)
 bool
 auth_require(struct request *req)
 {
-	enum verdict verdict = decide(req, req->is_write ? ACTION_WRITE : ACTION_READ);
+	static const char *const refusals[] = {
+		[ACTION_READ] = "The token may not read this project",
+		[ACTION_WRITE] = "The token may not write to this project",
+		[ACTION_DELETE] = "The token may not delete from this project",
+	};
+	enum action action = req->is_delete ? ACTION_DELETE
+	    : req->is_write                 ? ACTION_WRITE
+	                                    : ACTION_READ;
+	enum verdict verdict = decide(req, action);
 
 	if (verdict == VERDICT_ALLOWED)
 		conn_set_project(req->conn, req->project.name);
-	return enforce(req, verdict,
-	    req->is_write ? "The token may not write to this project"
-	                  : "The token may not read this project");
+	return enforce(req, verdict, refusals[action]);
 }
 
 bool
@@ -263,7 +276,7 @@ auth_require_admin(struct request *req)
 	struct buf storage = { 0 };
 	const char *token = credential_parse(request_param(req, "HTTP_AUTHORIZATION"), &storage);
 	enum verdict verdict = token != NULL && is_local_token(token)
-	    ? judge_local_token(token, NULL).of[ACTION_WRITE]
+	    ? judge_local_token(token, NULL).of[ACTION_DELETE]
 	    : VERDICT_UNKNOWN;
 
 	buf_free(&storage);

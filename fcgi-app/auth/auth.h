@@ -12,7 +12,10 @@
 /* Exits if a key in the settings is unusable. */
 void auth_start(void);
 
-/* May the request read, or write if it is one, its project? If not, it has been refused. */
+/*
+ * May the request read its project, or write or delete if it does that? If not, it has been
+ * refused. Every function here that allows a write or a delete fills in `req->writer`.
+ */
 bool auth_require(struct request *req);
 
 /* For a protocol that has a gentler way than an error to turn a reader's write down. */

@@ -162,8 +162,10 @@ jwt_examine(const char *token, const struct project *project)
 	struct jwt jwt;
 	json_object *claims = verify(token, &jwt);
 
-	if (jwt.is_verified)
+	if (jwt.is_verified) {
 		jwt.verdicts = judge(claims, project);
+		writer_name_tuist(jwt.verdicts.writer, claims, token);
+	}
 	json_object_put(claims);
 	return jwt;
 }
@@ -187,13 +189,15 @@ jwt_scope(const char *token, struct project *scope)
 }
 
 int64_t
-jwt_claimed_expiry(const char *token)
+jwt_read_accepted(const char *token, char *writer)
 {
 	const char *first_dot = strchr(token, '.'), *last_dot = strrchr(token, '.');
 	json_object *claims =
 	    first_dot != last_dot ? decode_object(first_dot + 1, last_dot, CLAIMS_COST_MAX) : NULL;
 	int64_t expires_at = time_claim(claims, "exp", INT64_MAX, 0);
 
+	if (*writer == '\0')
+		writer_name_tuist(writer, claims, token);
 	json_object_put(claims);
 	return expires_at;
 }

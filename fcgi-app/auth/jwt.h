@@ -22,7 +22,10 @@ struct jwt jwt_examine(const char *token, const struct project *project);
  */
 bool jwt_scope(const char *token, struct project *scope);
 
-/* The expiry that a token claims, unverified. Call it only once the auth server has accepted it. */
-int64_t jwt_claimed_expiry(const char *token);
+/*
+ * The expiry that a token claims, unverified, and its writer if that is still "". Call it only once
+ * the auth server has accepted the token.
+ */
+int64_t jwt_read_accepted(const char *token, char *writer);
 
 #endif

@@ -66,6 +66,7 @@ introspect(
 		verdicts = verdicts_from_grants(grants, project,
 		    verdict_is_unpaid(reply, "cache_payment_required", project),
 		    grants != NULL ? VERDICT_FORBIDDEN : VERDICT_NONE);
+	writer_name_tuist(verdicts.writer, reply, token);
 	if (seconds > 0 && seconds < *expires_at / SECONDS)
 		*expires_at = seconds * SECONDS;
 	json_object_put(reply);

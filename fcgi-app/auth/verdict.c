@@ -76,11 +76,11 @@ verdicts_from_grants(
     json_object *grants, const struct project *project, bool is_unpaid, enum verdict otherwise)
 {
 	json_object *by_project = json_member(grants, "project", json_type_object);
+	enum verdict refusal = is_unpaid ? VERDICT_UNPAID : VERDICT_FORBIDDEN;
 
 	if (verdict_is_listed(json_member(by_project, "write", json_type_array), project))
 		return verdicts_alike(VERDICT_ALLOWED);
 	if (verdict_is_listed(json_member(by_project, "read", json_type_array), project))
-		return (struct verdicts){ { VERDICT_ALLOWED,
-		    is_unpaid ? VERDICT_UNPAID : VERDICT_FORBIDDEN } };
+		return (struct verdicts){ { VERDICT_ALLOWED, refusal, refusal } };
 	return verdicts_alike(is_unpaid ? VERDICT_UNPAID : otherwise);
 }

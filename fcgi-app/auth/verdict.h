@@ -2,10 +2,12 @@
 #ifndef LARDER_VERDICT_H
 #define LARDER_VERDICT_H
 
+#include "auth/writer.h"
 #include "base/json.h"
 #include "store/disk/key.h"
 
-enum action { ACTION_READ, ACTION_WRITE, ACTION_COUNT };
+/* Whoever may do one of these may do those before it. */
+enum action { ACTION_READ, ACTION_WRITE, ACTION_DELETE, ACTION_COUNT };
 
 /* The refusals are their HTTP statuses. */
 enum verdict {
@@ -20,12 +22,13 @@ enum verdict {
 
 struct verdicts {
 	enum verdict of[ACTION_COUNT];
+	char writer[AUTH_WRITER_SIZE]; /* needed if writing is allowed */
 };
 
 static inline struct verdicts
 verdicts_alike(enum verdict verdict)
 {
-	return (struct verdicts){ { verdict, verdict } };
+	return (struct verdicts){ { verdict, verdict, verdict } };
 }
 
 /* Is the project in this array of names, or of objects with a "full_name"? */
