@@ -11,6 +11,12 @@ nginx_shares_ports() {
 	printf '1.25.1\n%s\n' "$version" | sort --version-sort --check=quiet
 }
 
+# Settings in a file may be anything, so only the environment can rule it out.
+bucket_may_use_tls() {
+	[[ ${config[1]} != /dev/null ]] ||
+		[[ -n ${S3_BUCKET-}${S3_XCODE_CACHE_BUCKET-} && ${S3_ENDPOINT-} != http://* ]]
+}
+
 front_configure() {
 	local clear_http2="listen 127.0.0.1:$((port + 1)) http2 reuseport;" tls_http2=' http2' file
 	local authorities=/etc/ssl/certs/ca-certificates.crt
@@ -28,6 +34,10 @@ front_configure() {
 	elif [[ -n ${S3_CA_CERT_PEM-} ]]; then
 		authorities=$here/run/s3-ca.pem
 		printf '%b\n' "$S3_CA_CERT_PEM" >run/s3-ca.pem
+	elif ! bucket_may_use_tls; then
+		# nginx insists on an authority, and reading them all would be most of the stack's start-up.
+		sed '/END CERTIFICATE/q' "$authorities" >run/s3-ca.pem
+		authorities=$here/run/s3-ca.pem
 	fi
 
 	for file in larder-site.conf larder-locations.conf larder-fastcgi.conf; do

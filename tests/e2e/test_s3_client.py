@@ -142,6 +142,14 @@ def test_an_authority_that_is_only_in_the_systems_bundle_is_trusted(s3_stack, tl
     assert queued(stack) == []
 
 
+@pytest.mark.parametrize("scheme", ["http", "https"])
+def test_the_stacks_nginx_reads_the_systems_authorities_only_for_tls(s3_stack, proxy, scheme):
+    stack = s3_stack(S3_ENDPOINT=f"{scheme}://localhost:{proxy.port}")
+    locations = (stack.dir / "run/larder-locations.conf").read_text()
+    assert ("/etc/ssl/certs/ca-certificates.crt" in locations) == (scheme == "https")
+    assert "proxy_ssl_verify on;" in locations
+
+
 @pytest.fixture
 def outbound():
     proxy = OutboundProxy()
