@@ -140,9 +140,11 @@ dir_make(int dir, const char *path, mode_t mode)
 	char *parent = xcheck(strndup(path, (size_t)(slash - path)));
 	int made = dir_make(dir, parent, mode);
 	free(parent);
-	if (made == -1 || (mkdirat(dir, path, mode) == -1 && errno != EEXIST))
+	if (made == -1)
 		return -1;
-	return made + 1;
+	if (mkdirat(dir, path, mode) == 0)
+		return made + 1;
+	return errno == EEXIST ? made : -1;
 }
 
 bool

@@ -9,7 +9,7 @@ from harness import KIB, MIB, new_id, sha256, wait_for
 from harness.blobs import chunk, hang_up
 from harness.client import read_reply
 from harness.reapi import Code, Reapi, digest, pb
-from harness.store import fill, problems, put, serves
+from harness.store import fill, problems, put, put_many, serves
 
 LIMIT = dict(STORAGE_MAX_SIZE="20MiB")
 
@@ -174,3 +174,10 @@ def test_the_operator_is_told_why_uploads_are_refused(s3_stack, proxy):
     proxy.rule = lambda exchange: exchange.refuse(403, "AccessDenied")
     stack.once("upload", check=False)
     assert "and failed" in problems(stack)[0]
+
+
+def test_a_folder_that_uploads_make_at_the_same_time_is_counted_once(make_stack):
+    stack = make_stack(worker=False, FCGI_PROCESSES=4)
+    for _ in range(40):
+        put_many(stack.client(), 8, shard="ABCD")
+    assert stack.sql("SELECT folders FROM totals") == [(40 * 5,)]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from harness import KIB, MIB, new_id, wait_for
-from harness.store import LARGE, age, cas_key, put, put_many, queued, room_taken, serves
+from harness.store import LARGE, age, cas_key, fill, put, put_many, queued, room_taken, serves
 
 IS_LONG = "LARDER_SOAK" in os.environ
 YEAR = 365 * 24 * 3600
@@ -292,10 +292,10 @@ def test_what_was_stored_while_the_clock_was_ahead_is_still_evicted_first(make_s
     stack = make_stack(worker=False, STORAGE_MAX_SIZE=1040 * KIB, **faults.settings)
     client = stack.client()
     faults.set_clock(YEAR)
-    put_many(client, 6, 100 * KIB, "ABCD")
+    fill(client, 6, 100 * KIB)
     faults.set_clock(0)
     stack.once("evict")
-    newer = put_many(client, 3, 100 * KIB, "ABCD")
+    newer = fill(client, 3, 100 * KIB)
     stack.once("evict")
     assert len(stack.files()) == 7 and serves(client, newer)
 

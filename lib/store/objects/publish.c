@@ -194,9 +194,14 @@ commit(struct group *group)
 	struct batch batch = gather(first);
 	enum result result = is_locked ? publish(&batch) : R_BUSY;
 
-	for (size_t i = 0; i < batch.count && result != R_DONE; i++)
-		if (is_accepted(batch.writers[i]))
-			batch.writers[i]->result = result;
+	for (size_t i = 0; i < batch.count; i++) {
+		struct writer *writer = batch.writers[i];
+
+		if (result != R_DONE && is_accepted(writer))
+			writer->result = result;
+		if (writer->result == R_DONE)
+			temp_count(&writer->temp, 0); /* the index counts it now */
+	}
 	free(batch.writers);
 	flush_tend();
 	return first;
