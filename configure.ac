@@ -17,6 +17,7 @@ PKG_CHECK_MODULES([DEPS], [sqlite3 >= 3.38 libcurl >= 7.77 libcrypto >= 3.0 json
 AC_CHECK_HEADER([fcgiapp.h], [], [AC_MSG_ERROR([libfcgi is needed (Debian: libfcgi-dev)])])
 AC_CHECK_LIB([fcgi], [FCGX_Accept_r], [AC_SUBST([FCGI_LIBS], [-lfcgi])],
 	[AC_MSG_ERROR([libfcgi is needed (Debian: libfcgi-dev)])])
+AC_CHECK_MEMBERS([FCGX_Request.detached], [], [], [[#include <fcgiapp.h>]])
 
 dnl Only `make check` needs it, and fails without it.
 PKG_CHECK_MODULES([CMOCKA], [cmocka], [], [CMOCKA_LIBS=-lcmocka])

@@ -87,12 +87,15 @@ conn_new(int fd)
 
 	/*
 	 * libfcgi takes it for a connection that it has kept. With no socket to accept from, it
-	 * returns when this one ends; and being "detached", it closes it without lingering.
+	 * returns when this one ends. It closes a connection only on parameters that are broken off
+	 * or malformed; after 2.4.0, "detached" keeps it from lingering then.
 	 */
 	FCGX_InitRequest(&conn->fcgx, -1, 0);
 	conn->fcgx.ipcFd = fd;
 	conn->fcgx.keepConnection = 1;
+#ifdef HAVE_FCGX_REQUEST_DETACHED
 	conn->fcgx.detached = 1;
+#endif
 	return conn;
 }
 
@@ -102,13 +105,22 @@ conn_fd(const struct conn *conn)
 	return conn->fcgx.ipcFd;
 }
 
+/* libfcgi 2.4.0 would linger in select, which cannot take a descriptor above 1023. */
+static void
+conn_free(struct conn *conn)
+{
+	close(conn_fd(conn));
+	free(conn);
+}
+
 /* libfcgi's reads can only block, so the records are looked at before it takes them. */
 static bool
-has_arrived(const struct conn *conn)
+has_arrived(const struct conn *conn, bool *has_ended)
 {
 	unsigned char bytes[PEEK_MAX];
 	ssize_t size = recv(conn_fd(conn), bytes, sizeof(bytes), MSG_PEEK | MSG_DONTWAIT), at = 0;
 
+	*has_ended = size == 0 || (size == -1 && errno == ECONNRESET);
 	for (FCGI_Header header; at + FCGI_HEADER_LEN <= size;) {
 		memcpy(&header, bytes + at, FCGI_HEADER_LEN);
 
@@ -123,7 +135,13 @@ has_arrived(const struct conn *conn)
 bool
 conn_begin(struct conn *conn)
 {
-	conn->has_arrived = has_arrived(conn);
+	bool has_ended;
+
+	conn->has_arrived = has_arrived(conn, &has_ended);
+	if (has_ended) {
+		conn_free(conn);
+		return false;
+	}
 	if (FCGX_Accept_r(&conn->fcgx) != 0) {
 		free(conn);
 		return false;
@@ -138,6 +156,12 @@ void
 conn_set_project(struct conn *conn, const char *project)
 {
 	conn->stall.project = project;
+}
+
+bool
+conn_has_project(const struct conn *conn)
+{
+	return conn->stall.project != NULL;
 }
 
 void
@@ -334,8 +358,8 @@ conn_end(struct conn *conn)
 
 	if (conn->is_answered && conn->input != INPUT_ENDED)
 		drain(conn);
-	FCGX_Free(&conn->fcgx, !is_kept);
+	FCGX_Free(&conn->fcgx, 0);
 	if (!is_kept)
-		free(conn);
+		conn_free(conn);
 	return is_kept;
 }

@@ -25,6 +25,7 @@ bool conn_begin(struct conn *conn);
 
 /* The request is authorised, so its waits count as this project's (stall.h). */
 void conn_set_project(struct conn *conn, const char *project);
+bool conn_has_project(const struct conn *conn);
 
 /* Reads may wait for `ms`, and do not count as stalled, until this is called again with 0. */
 void conn_allow_silence(struct conn *conn, int64_t ms);
