@@ -10,18 +10,18 @@
 #include "store/upkeep/store.h"
 #include "store/upkeep/summary.h"
 
-struct tally {
+struct findings {
 	int64_t expected, checked, faults, repaired;
 };
 
 static void
-note(struct tally *tally, const char *subject, const char *fault, const char *remedy)
+note(struct findings *findings, const char *subject, const char *fault, const char *remedy)
 {
 	ctl_progress_end();
 	printf("%s: %s%s%s\n", subject, fault, remedy != NULL ? "; " : "",
 	    remedy != NULL ? remedy : "");
-	tally->faults++;
-	tally->repaired += remedy != NULL;
+	findings->faults++;
+	findings->repaired += remedy != NULL;
 }
 
 static void
@@ -37,19 +37,19 @@ report(void *arg, const struct key *key, enum finding finding, bool is_repaired)
 		[FOUND_NO_FILE] = { "is in the index, but its file is missing", "marked as gone" },
 		[FOUND_NOT_QUEUED] = { "is neither in S3 nor queued for it", "queued" },
 	};
-	struct tally *tally = arg;
+	struct findings *findings = arg;
 
-	tally->checked += finding != FOUND_NO_FILE;
+	findings->checked += finding != FOUND_NO_FILE;
 	if (finding != FOUND_SOUND)
-		note(tally, key->path, texts[finding].fault,
+		note(findings, key->path, texts[finding].fault,
 		    is_repaired ? texts[finding].remedy : NULL);
-	ctl_progress(
-	    "checked %" PRId64 " of about %" PRId64 " artifacts", tally->checked, tally->expected);
+	ctl_progress("checked %" PRId64 " of about %" PRId64 " artifacts", findings->checked,
+	    findings->expected);
 }
 
 /* Opening the store may itself set a corrupt database aside, so this comes first. */
 static bool
-check_database(struct tally *tally, enum db_name name, bool repair)
+check_database(struct findings *findings, enum db_name name, bool repair)
 {
 	struct buf why = { 0 }, subject = { 0 };
 
@@ -58,46 +58,46 @@ check_database(struct tally *tally, enum db_name name, bool repair)
 	enum result result = schema_inspect(name, &why);
 	bool will_rebuild = repair && result == R_MISMATCH;
 	if (why.size > 0)
-		note(tally, subject.data, why.data, will_rebuild ? "set aside" : NULL);
+		note(findings, subject.data, why.data, will_rebuild ? "set aside" : NULL);
 	buf_free(&subject);
 	buf_free(&why);
 	return will_rebuild;
 }
 
 static bool
-check_artifacts(struct tally *tally, bool repair)
+check_artifacts(struct findings *findings, bool repair)
 {
 	struct summary summary;
 
 	summary_take(&summary);
-	tally->expected = summary.projects.artifacts;
-	return inspect_artifacts(&(struct inspection){ repair, report, tally }) == R_DONE;
+	findings->expected = summary.projects.artifacts;
+	return inspect_artifacts(&(struct inspection){ repair, report, findings }) == R_DONE;
 }
 
 int
 fsck_command(char **args)
 {
 	bool repair = program_flag(args, "--repair"), is_corrupt[DB_COUNT], is_done = false;
-	struct tally tally = { 0 };
+	struct findings findings = { 0 };
 
 	ctl_expect_end(args);
 	ctl_start();
 	for (enum db_name name = 0; name < DB_COUNT; name++)
-		is_corrupt[name] = check_database(&tally, name, repair);
-	if (tally.faults == tally.repaired) {
+		is_corrupt[name] = check_database(&findings, name, repair);
+	if (findings.faults == findings.repaired) {
 		ctl_open_store();
 		for (enum db_name name = 0; name < DB_COUNT; name++)
 			if (is_corrupt[name])
 				inspect_replace_if_corrupt(name);
 		ctl_require(repair ? store_check(false) : store_check_disk());
-		is_done = check_artifacts(&tally, repair);
+		is_done = check_artifacts(&findings, repair);
 	}
 
 	ctl_progress_end();
 	printf("%" PRId64 " artifacts checked, %" PRId64 " faults found, %" PRId64 " repaired%s\n",
-	    tally.checked, tally.faults, tally.repaired,
+	    findings.checked, findings.faults, findings.repaired,
 	    is_done ? "" : "; the check is not complete");
-	if (tally.faults > 0 && !repair)
+	if (findings.faults > 0 && !repair)
 		puts("Run `larderctl fsck --repair` to mend them.");
-	return is_done && tally.faults == tally.repaired ? EXIT_SUCCESS : EXIT_FAILURE;
+	return is_done && findings.faults == findings.repaired ? EXIT_SUCCESS : EXIT_FAILURE;
 }

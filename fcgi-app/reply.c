@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "count.h"
 #include "log.h"
 
 static const char *
@@ -60,14 +61,11 @@ reply_has_begun(const struct request *req)
 static bool
 send_piece(struct request *req, const void *data, size_t size, bool is_last)
 {
-	struct protocol_metrics *record = req->protocol->metrics;
 	struct iovec head = { req->head.data, req->head.size };
 
-	if (head.iov_len > 0) {
-		metric_add(&record->statuses[req->status], 1);
-		metrics_time_request(record, clock_steady_us() - req->began_us);
-	}
-	metric_add(&record->bytes_sent, (int64_t)size);
+	if (head.iov_len > 0)
+		count_reply(req);
+	count_sent(req, (int64_t)size);
 	req->head.size = 0;
 	return conn_send(req->conn, head, (struct iovec){ (void *)data, size }, is_last);
 }
@@ -112,12 +110,12 @@ reply_write_both(struct request *req, struct iovec first, struct iovec second, b
 {
 	if (is_last)
 		req->unsent = 0;
-	metric_add(&req->protocol->metrics->bytes_sent, (int64_t)first.iov_len);
+	count_sent(req, (int64_t)first.iov_len);
 	if (!reply_has_begun(req)) {
 		buf_add(&req->head, first.iov_base, first.iov_len);
 		return send_piece(req, second.iov_base, second.iov_len, is_last);
 	}
-	metric_add(&req->protocol->metrics->bytes_sent, (int64_t)second.iov_len);
+	count_sent(req, (int64_t)second.iov_len);
 	return conn_send(req->conn, first, second, is_last);
 }
 
@@ -133,7 +131,7 @@ void
 reply_hand_over(struct request *req, int status, int64_t size)
 {
 	close_head(req, status);
-	metric_add(&req->protocol->metrics->bytes_sent, size);
+	count_sent(req, size);
 	send_piece(req, NULL, 0, true);
 }
 
@@ -186,15 +184,29 @@ reply_message(struct request *req, int status, const char *message)
 	reply_json(req, status, body);
 }
 
-void
-reply_error(struct request *req, int status, const char *message)
+static void
+refuse(struct request *req, int status, const char *message)
 {
-	req->refusal = message;
 	if (reply_has_begun(req))
 		return;
 	buf_truncate(&req->head, 0);
 	(req->protocol->refuse != NULL ? req->protocol->refuse : reply_message)(
 	    req, status, message);
+}
+
+void
+reply_error(struct request *req, int status, const char *message)
+{
+	req->refusal = message;
+	req->true_status = status;
+	refuse(req, status, message);
+}
+
+void
+reply_withdraw_refusal(struct request *req)
+{
+	req->refusal = NULL;
+	req->true_status = 0;
 }
 
 void
@@ -231,15 +243,21 @@ reply_stored(struct request *req, enum result result, int status)
 void
 reply_miss(struct request *req)
 {
-	metric_add(&req->protocol->metrics->misses, 1);
-	reply_error(req, 404, "Not in the cache");
+	count_miss(req);
+	refuse(req, 404, "Not in the cache");
 	req->refusal = NULL;
 }
 
 void
 reply_count_hit(struct request *req, enum tier tier)
 {
-	metric_add(&req->protocol->metrics->hits[tier], 1);
+	count_hit(req, tier);
+}
+
+void
+reply_count_miss(struct request *req)
+{
+	count_miss(req);
 }
 
 /* Hits and misses are the front server's to log. The query is left out: it could hold anything. */

@@ -25,6 +25,9 @@ void reply_error(struct request *req, int status, const char *message);
 /* The usual way, for a protocol that has only changed the status. */
 void reply_message(struct request *req, int status, const char *message);
 
+/* For a protocol that answers after all: no refusal is logged or counted. */
+void reply_withdraw_refusal(struct request *req);
+
 /* The one place where a result of the store becomes a status. */
 void reply_fault(struct request *req, enum result result);
 
@@ -34,6 +37,7 @@ void reply_stored(struct request *req, enum result result, int status);
 /* A 404 that counts as a miss. */
 void reply_miss(struct request *req);
 void reply_count_hit(struct request *req, enum tier tier);
+void reply_count_miss(struct request *req);
 
 /*
  * A reply in pieces: reply_write is a sink_fn. Nothing is sent before the first piece, so until

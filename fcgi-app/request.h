@@ -57,6 +57,11 @@ struct request {
 	int status;
 	int64_t unsent;
 	const char *refusal;
+	int true_status; /* of a refusal, before the protocol has softened it; otherwise 0 */
+
+	/* count.c's own. */
+	struct series *series;
+	int64_t received_counted;
 
 	struct url url;
 };

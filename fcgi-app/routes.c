@@ -4,6 +4,7 @@
 #include "operator/operator.h"
 #include "protocols/protocols.h"
 #include "reapi/reapi.h"
+#include "reply.h"
 
 #define TUIST "/api/cache"
 #define TOOL "/cache/:account/:project"
@@ -13,11 +14,20 @@
 #define EVENTS "/google.devtools.build.v1.PublishBuildEvent"
 #define BYTESTREAM "/google.bytestream.ByteStream"
 
+/* "/" is a page for a browser, and no route for anything else. */
+static void
+refuse_unrouted(struct request *req, int status, const char *message)
+{
+	if (status == 404 && operator_welcome(req))
+		return;
 #ifdef WITH_REAPI
-struct protocol unrouted_protocol = { "none", grpc_refuse_unknown };
+	grpc_refuse_unknown(req, status, message);
 #else
-struct protocol unrouted_protocol = { "none" };
+	reply_message(req, status, message);
 #endif
+}
+
+struct protocol unrouted_protocol = { "none", refuse_unrouted };
 
 /* A call of gRPC. */
 #define CALL(path, access, handle) POST, path, ACCESS_CALL_##access, &grpc_protocol, handle

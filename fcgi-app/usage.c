@@ -144,7 +144,7 @@ send_events(void *arg)
 		int64_t count = take_batch(feed, &body);
 		pthread_mutex_unlock(&mutex);
 		bool is_sent = post(feed, &body);
-		metric_add(
+		tally_add(
 		    &metrics->counters[is_sent ? COUNT_EVENTS_SENT : COUNT_EVENTS_DROPPED], count);
 		paused_until = is_sent ? 0 : clock_steady() + BATCH_WAIT;
 		buf_free(&body);

@@ -1,5 +1,7 @@
 #include "metrics.h"
 
+#include <string.h>
+
 #include "base/text.h"
 #include "log.h"
 #include "node.h"
@@ -13,6 +15,8 @@ void
 metrics_open(void)
 {
 	metrics = region_map("metrics", sizeof(*metrics), 1, NULL);
+	series_open();
+	metrics_sample();
 }
 
 /* Both kinds of slot start with their name. */
@@ -62,24 +66,14 @@ metrics_job_count(void)
 	return count;
 }
 
-void
-metrics_time_request(struct protocol_metrics *protocol, int64_t us)
+size_t
+metrics_bucket_of(int64_t us)
 {
 	size_t bucket = 0;
 
 	while (bucket < METRICS_BUCKETS && us > metrics_bucket_us[bucket])
 		bucket++;
-	metric_add(&protocol->durations[bucket], 1);
-	metric_add(&protocol->duration_us, us);
-}
-
-static void
-add_traffic(struct traffic *to, struct traffic more, int sign)
-{
-	to->hits += sign * more.hits;
-	to->misses += sign * more.misses;
-	to->bytes_sent += sign * more.bytes_sent;
-	to->bytes_received += sign * more.bytes_received;
+	return bucket;
 }
 
 struct traffic
@@ -89,40 +83,61 @@ metrics_traffic(const struct protocol_metrics *protocol)
 		protocol->misses, protocol->bytes_sent, protocol->bytes_received };
 }
 
+static void
+roll(int64_t hours)
+{
+	tally_roll(metrics->counters, COUNT(metrics->counters), hours);
+	tally_roll(metrics->unserved, COUNT(metrics->unserved), hours);
+	tally_roll(metrics->read_times, COUNT(metrics->read_times), hours);
+	tally_roll(metrics->write_times, COUNT(metrics->write_times), hours);
+	tally_roll(&metrics->evicted, 1, hours);
+	tally_roll(&metrics->evicted_unused, 1, hours);
+	series_roll(hours);
+}
+
+/* If the clock was set back, the present hour just goes on. */
 void
 metrics_sample(void)
 {
 	int lock = lock_take("metrics", LOCK_EXCLUSIVE);
-	int64_t step = clock_wall() / HISTORY_STEP;
-	struct history_step *now = &metrics->history[step % HISTORY_STEPS];
-	struct traffic total = { 0 };
+	int64_t hour = clock_wall() / HOURS;
 
 	if (lock == -1)
 		return;
-	for (size_t i = 0; i < metrics_protocol_count(); i++)
-		add_traffic(&total, metrics_traffic(&metrics->protocols[i]), 1);
-	if (now->step != step)
-		*now = (struct history_step){ step };
-	add_traffic(&now->traffic, total, 1);
-	add_traffic(&now->traffic, metrics->sampled, -1);
-	metrics->sampled = total;
+	if (hour > metrics->hour)
+		roll(hour - metrics->hour);
+	metrics->hour = hour;
 	lock_release(lock);
+}
+
+static void
+add_hour(struct traffic *to, const struct series *series, size_t hour)
+{
+	to->hits += tally_hour(&series->figures[FIGURE_HITS], hour);
+	to->misses += tally_hour(&series->figures[FIGURE_MISSES], hour);
+	to->bytes_sent += tally_hour(&series->figures[FIGURE_SENT], hour);
+	to->bytes_received += tally_hour(&series->figures[FIGURE_RECEIVED], hour);
+}
+
+struct traffic
+metrics_history_of(const struct project *project, struct traffic steps[HISTORY_STEPS])
+{
+	struct traffic sum = { 0 };
+
+	metrics_sample();
+	memset(steps, 0, HISTORY_STEPS * sizeof(*steps));
+	for (struct series *series = NULL; (series = series_next(series, project)) != NULL;)
+		for (size_t hour = 0; hour < HISTORY_STEPS; hour++) {
+			add_hour(&steps[hour], series, hour);
+			add_hour(&sum, series, hour);
+		}
+	return sum;
 }
 
 struct traffic
 metrics_history(struct traffic steps[HISTORY_STEPS])
 {
-	int64_t step = max64(clock_wall() / HISTORY_STEP - (HISTORY_STEPS - 1), 0);
-	struct traffic sum = { 0 };
-
-	metrics_sample();
-	for (size_t i = 0; i < HISTORY_STEPS; i++, step++) {
-		const struct history_step *kept = &metrics->history[step % HISTORY_STEPS];
-
-		steps[i] = kept->step == step ? kept->traffic : (struct traffic){ 0 };
-		add_traffic(&sum, steps[i], 1);
-	}
-	return sum;
+	return metrics_history_of(NULL, steps);
 }
 
 double

@@ -6,18 +6,12 @@
 #define LARDER_METRICS_H
 
 #include "base/clock.h"
+#include "series.h"
 
-#include <stdatomic.h>
-
-#define METRICS_NAME_SIZE 16
 #define METRICS_PROTOCOLS 24
 #define METRICS_JOBS 12
 #define METRICS_STATUSES 600
 #define METRICS_BUCKETS 12
-#define HISTORY_STEP (15 * MINUTES)
-#define HISTORY_STEPS 96
-
-typedef _Atomic int64_t metric;
 
 enum tier { TIER_DISK, TIER_S3, TIER_COUNT };
 
@@ -41,6 +35,21 @@ enum counter {
 	COUNTER_COUNT
 };
 
+/* Why a request was not served. First come refusals, and then failures of the cache. */
+enum reason {
+	REASON_NO_TOKEN,
+	REASON_FORBIDDEN,
+	REASON_NO_ROUTE,
+	REASON_INVALID,
+	REASON_TOO_LARGE,
+	REASON_TOO_MANY,
+	REASON_FIRST_FAILURE,
+	REASON_NO_ROOM = REASON_FIRST_FAILURE,
+	REASON_UNAVAILABLE,
+	REASON_FAULT,
+	REASON_COUNT
+};
+
 struct protocol_metrics {
 	char name[METRICS_NAME_SIZE];
 	metric hits[TIER_COUNT], misses, bytes_sent, bytes_received;
@@ -59,16 +68,16 @@ struct traffic {
 };
 
 struct metrics {
-	metric counters[COUNTER_COUNT];
 	struct protocol_metrics protocols[METRICS_PROTOCOLS]; /* in use up to the first unnamed */
 	struct job_metrics jobs[METRICS_JOBS];
 
-	/* Traffic by step of the clock, in a ring, and the totals it was last brought up to. */
-	struct history_step {
-		int64_t step;
-		struct traffic traffic;
-	} history[HISTORY_STEPS];
-	struct traffic sampled;
+	int64_t hour; /* of the clock, that the tallies were last rolled to */
+	struct tally counters[COUNTER_COUNT];
+	struct tally unserved[REASON_COUNT];
+	struct tally read_times[METRICS_BUCKETS + 1], write_times[METRICS_BUCKETS + 1];
+
+	/* What was evicted to free the disk, and for how many seconds that had been unused. */
+	struct tally evicted, evicted_unused;
 };
 
 extern struct metrics *metrics;
@@ -77,15 +86,9 @@ extern const int64_t metrics_bucket_us[METRICS_BUCKETS];
 void metrics_open(void);
 
 static inline void
-metric_add(metric *to, int64_t amount)
-{
-	atomic_fetch_add_explicit(to, amount, memory_order_relaxed);
-}
-
-static inline void
 metrics_count(enum counter counter)
 {
-	metric_add(&metrics->counters[counter], 1);
+	tally_add(&metrics->counters[counter], 1);
 }
 
 /* Find the slot of this name, or claim one. For start-up. */
@@ -94,16 +97,18 @@ struct job_metrics *metrics_job(const char *name);
 
 size_t metrics_protocol_count(void);
 size_t metrics_job_count(void);
-void metrics_time_request(struct protocol_metrics *protocol, int64_t us);
+size_t metrics_bucket_of(int64_t us);
 
-/* Files the traffic since the last call under the present step. */
+/* Rolls all tallies on to the present hour. */
 void metrics_sample(void);
 
 /* Since the counters began. */
 struct traffic metrics_traffic(const struct protocol_metrics *protocol);
 
-/* The last day's traffic by step, oldest first. Returns its sum. */
+/* The last day's traffic by hour, oldest first: of all projects, or of one. Returns its sum. */
 struct traffic metrics_history(struct traffic steps[HISTORY_STEPS]);
+struct traffic metrics_history_of(
+    const struct project *project, struct traffic steps[HISTORY_STEPS]);
 
 /* In percent; negative if there was no look-up. */
 double traffic_hit_rate(struct traffic traffic);

@@ -1,18 +1,25 @@
 /*
- * /metrics, in Prometheus's text format. Every label's value is a name from the code, never
- * something that a client sent.
+ * /metrics, in Prometheus's text format. Every label's value is a name from the code, except
+ * that of a project, which only an authorised request can have brought here.
  */
 #include "operator/operator.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
 
 #include "reply.h"
 #include "store/upkeep/summary.h"
+
+#define LARGEST_PROJECTS 100
 
 /* A family of samples: its header, and then the name that `sample` writes. */
 struct page {
 	struct buf text;
 	const char *name;
+};
+
+struct label {
+	char text[2 * sizeof(struct project)];
 };
 
 static void
@@ -98,6 +105,90 @@ write_requests(struct page *page)
 		write_durations(page, p);
 }
 
+/* Of the characters that a label must escape, a project's name can hold only the quote. */
+static struct label
+label_of(const struct project *project)
+{
+	struct label label;
+	char *to = label.text;
+
+	for (const char *at = project->name; *at != '\0'; at++) {
+		if (*at == '"')
+			*to++ = '\\';
+		*to++ = *at;
+	}
+	*to = '\0';
+	return label;
+}
+
+static void
+write_series(struct page *page)
+{
+	static const struct {
+		const char *name, *help;
+	} rows[] = {
+		[FIGURE_HITS] = { "project_hits_total", "A project's look-ups that hit." },
+		[FIGURE_MISSES] = { "project_misses_total", "A project's look-ups that missed." },
+		[FIGURE_SENT] = { "project_sent_bytes_total",
+		    "Bytes of a project's reply bodies." },
+		[FIGURE_RECEIVED] = { "project_received_bytes_total",
+		    "Bytes of a project's request bodies." },
+		[FIGURE_REFUSED] = { "project_refused_requests_total",
+		    "A project's requests that were refused for something that the client did." },
+		[FIGURE_FAILED] = { "project_failed_requests_total",
+		    "A project's requests that failed for a fault of the cache." },
+	};
+
+	for (enum figure figure = 0; figure < COUNT(rows); figure++) {
+		family(page, rows[figure].name, "counter", rows[figure].help);
+		for (struct series *series = NULL; (series = series_next(series, NULL)) != NULL;)
+			sample(page, (double)series->figures[figure].total,
+			    "{project=\"%s\",protocol=\"%s\"}", label_of(&series->project).text,
+			    series->protocol);
+	}
+}
+
+static void
+write_largest(struct page *page)
+{
+	struct project_summary *first = xcalloc(LARGEST_PROJECTS, sizeof(*first)),
+	                       *end = first + summary_largest(first, LARGEST_PROJECTS), *p;
+
+	family(page, "project_artifacts", "gauge", "Artifacts on disk, of the largest projects.");
+	for (p = first; p < end; p++)
+		sample(page, (double)p->artifacts, "{project=\"%s\"}", label_of(&p->project).text);
+	family(page, "project_artifact_bytes", "gauge", "Disk space that they take.");
+	for (p = first; p < end; p++)
+		sample(page, (double)p->disk_bytes, "{project=\"%s\"}", label_of(&p->project).text);
+	family(page, "project_quota_bytes", "gauge", "The quotas of those projects; 0 for none.");
+	for (p = first; p < end; p++)
+		sample(page, (double)summary_quota(&p->project), "{project=\"%s\"}",
+		    label_of(&p->project).text);
+	free(first);
+}
+
+static void
+write_unserved(struct page *page)
+{
+	static const char *const labels[REASON_COUNT] = {
+		[REASON_NO_TOKEN] = "no_token",
+		[REASON_FORBIDDEN] = "forbidden",
+		[REASON_NO_ROUTE] = "no_route",
+		[REASON_INVALID] = "invalid",
+		[REASON_TOO_LARGE] = "too_large",
+		[REASON_TOO_MANY] = "too_many",
+		[REASON_NO_ROOM] = "no_room",
+		[REASON_UNAVAILABLE] = "unavailable",
+		[REASON_FAULT] = "fault",
+	};
+
+	family(page, "unserved_requests_total", "counter",
+	    "Requests that were refused or failed, whatever status the tool was given.");
+	for (enum reason reason = 0; reason < REASON_COUNT; reason++)
+		sample(page, (double)metrics->unserved[reason].total, "{reason=\"%s\"}",
+		    labels[reason]);
+}
+
 static void
 write_counters(struct page *page)
 {
@@ -131,7 +222,7 @@ write_counters(struct page *page)
 	for (size_t i = 0; i < COUNTER_COUNT; i++) {
 		if (rows[i].name != NULL)
 			family(page, rows[i].name, "counter", rows[i].help);
-		sample(page, (double)metrics->counters[i], "%s", rows[i].labels);
+		sample(page, (double)metrics->counters[i].total, "%s", rows[i].labels);
 	}
 }
 
@@ -233,10 +324,18 @@ operator_metrics(struct request *req)
 	family(&page, "build_info", "gauge", "The version that is running.");
 	sample(&page, 1, "{version=\"%s\"}", PACKAGE_VERSION);
 	write_requests(&page);
+	write_unserved(&page);
+	write_series(&page);
 	write_counters(&page);
 	write_jobs(&page);
-	if (has_summary)
+	single(&page, "evicted_artifacts_total", "counter", metrics->evicted.total,
+	    "Artifacts that were evicted to free the disk.");
+	single(&page, "evicted_unused_seconds_total", "counter", metrics->evicted_unused.total,
+	    "For how long those had been unused, added up.");
+	if (has_summary) {
 		write_store(&page, &summary);
+		write_largest(&page);
+	}
 	reply_header(req, "Cache-Control", "no-store");
 	reply_bytes(
 	    req, 200, "text/plain; version=0.0.4; charset=utf-8", page.text.data, page.text.size);

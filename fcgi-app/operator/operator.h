@@ -10,4 +10,7 @@ void operator_up(struct request *req);
 void operator_metrics(struct request *req);
 void operator_status(struct request *req);
 
+/* Answers a browser that asks for "/", and returns false for any other request. */
+bool operator_welcome(struct request *req);
+
 #endif

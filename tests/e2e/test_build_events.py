@@ -1,6 +1,7 @@
 """The Build Event Service, and the list of recent builds that it fills."""
 import json
 import os
+import re
 import signal
 import threading
 from pathlib import Path
@@ -66,8 +67,10 @@ def test_only_a_summary_of_a_readers_build_is_kept(make_stack):
         duration_ms=90500, actions=12, cache_hits=7)]
     row = stack.ctl("builds").stdout.splitlines()[1].split()
     assert row[:4] + row[-3:] == "2023-11-14 22:13:20 test TESTS_FAILED 12 7 acme/<app>".split()
-    page = stack.client().request("GET", "/status").body.decode()
-    assert "2023-11-14 22:13:20<td>acme/&#60;app&#62;<td>test<td class=bad>TESTS_FAILED" in page
+    for query, is_listed in ("", True), ("project=acme/%3Capp%3E", True), ("project=a/b", False):
+        page = stack.client().request("GET", f"/status?{query}").body.decode()
+        row = "acme/&#60;app&#62;</a>|2023-11-14 22:13:20|test|TESTS_FAILED|90 s|12|7"
+        assert (row in re.sub("<td[^>]*>", "|", page)) == is_listed
     assert not any(SECRET.encode() in path.read_bytes()
                    for path in stack.dir.rglob("*") if path.is_file())
 

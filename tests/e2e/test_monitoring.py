@@ -46,7 +46,7 @@ def promtool(*args):
 
 def dashboard_queries():
     panels = json.loads((TOP / "deploy/monitoring/dashboard.json").read_text())["panels"]
-    return [target["expr"].replace("$__rate_interval", "5m").replace('instance=~"$instance"', "")
+    return [re.sub(r'"\$\w+"', '".+"', target["expr"]).replace("$__rate_interval", "5m")
             for panel in panels for target in panel["targets"]]
 
 
@@ -72,8 +72,23 @@ def test_dashboard_queries_are_valid(tmp_path):
     promtool("check", "rules", tmp_path / "rules.yml")
 
 
+def test_the_dashboard_shows_each_projects_hit_rate(tmp_path):
+    series = {("hits", "acme/app"): 9, ("misses", "acme/app"): 1,
+              ("hits", "acme/web"): 1, ("misses", "acme/web"): 3}
+    (tmp_path / "test.yml").write_text(yaml.dump(dict(tests=[dict(
+        interval="1m",
+        input_series=[
+            dict(series=f'larder_project_{name}_total{{instance="a",project="{project}"}}',
+                 values=f"0+{each * 60}x10") for (name, project), each in series.items()],
+        promql_expr_test=[dict(expr=dashboard_queries()[0], eval_time="10m", exp_samples=[
+            dict(labels='{project="acme/app"}', value=0.9),
+            dict(labels='{project="acme/web"}', value=0.25)])])])))
+    promtool("test", "rules", tmp_path / "test.yml")
+
+
 def test_every_query_uses_metrics_and_labels_that_are_exported(stack):
     exported = {}
+    stack.client().put_cas("A", b"x")
     text = stack.client().request("GET", "/metrics").body.decode()
     for name, labels in re.findall(r"^(larder_\w+)(\S*) ", text, re.M):
         exported.setdefault(name, set()).update(re.findall(r'(\w+)="([^"]*)"', labels))
@@ -81,7 +96,8 @@ def test_every_query_uses_metrics_and_labels_that_are_exported(stack):
     for query in dashboard_queries() + [rule["expr"] for rule in RULES.values()]:
         grouped = set(re.findall(r"\w+", " ".join(re.findall(r"by \((.*?)\)", query))))
         for name, selector in re.findall(r"(larder_\w+)(\{.*?\})?", query):
-            assert grouped - {"instance"} <= {label for label, _ in exported[name]}, query
+            used = grouped | set(re.findall(r"(\w+)=", selector))
+            assert used - {"instance"} <= {label for label, _ in exported[name]}, query
             for label, values in re.findall(r'(\w+)=~?"([\w|]*)"', selector):
                 assert {(label, value) for value in values.split("|")} <= exported[name], query
 

@@ -32,8 +32,8 @@ projects_start_generation(struct db *db, enum db_name name, const struct project
 		    TEXT(project->name));
 	else
 		db_run(db,
-		    "INSERT INTO projects (name, generation, cleaned_at) VALUES (?1, 1, ?2) ON CONFLICT DO UPDATE"
-		    " SET generation = generation + 1, artifacts = 0, disk_bytes = 0, cleaned_at = ?2",
+		    "INSERT INTO projects (name, generation, cleaned_at) VALUES (?1, 1, ?2)"
+		    " ON CONFLICT (name) DO UPDATE SET generation = generation + 1, artifacts = 0, disk_bytes = 0, cleaned_at = ?2",
 		    TEXT(project->name), INT(clock_wall()));
 }
 
@@ -133,4 +133,35 @@ projects_find_largest(struct db *db, struct project_summary *largest, size_t roo
 		next->disk_bytes = sqlite3_column_int64(row, 2);
 	}
 	return (size_t)(next - largest);
+}
+
+struct project_summary
+projects_find(struct db *db, const struct project *project)
+{
+	sqlite3_stmt *row = db_query(
+	    db, "SELECT artifacts, disk_bytes FROM projects WHERE name = ?1", TEXT(project->name));
+
+	if (!db_row(db, row))
+		return (struct project_summary){ *project };
+	return (struct project_summary){ *project, sqlite3_column_int64(row, 0),
+		sqlite3_column_int64(row, 1) };
+}
+
+void
+projects_list_files(struct db *db, int64_t *after, int64_t rows,
+    void (*add)(void *arg, const char *path, int64_t disk_bytes), void *arg)
+{
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT a.id, a.on_disk AND a.generation = p.generation, a.key, a.disk_bytes"
+	    " FROM cache_artifacts a CROSS JOIN projects p ON p.id = a.project_id"
+	    " WHERE a.id > ?1 ORDER BY a.id",
+	    INT(*after));
+
+	for (; rows > 0 && db_row(db, row); rows--) {
+		*after = sqlite3_column_int64(row, 0);
+		if (sqlite3_column_int(row, 1))
+			add(arg, db_text(row, 2), sqlite3_column_int64(row, 3));
+	}
+	if (rows > 0)
+		*after = INT64_MAX;
 }

@@ -41,5 +41,13 @@ bool projects_next(struct project *project);
 
 struct projects_summary projects_summarise(struct db *db);
 size_t projects_find_largest(struct db *db, struct project_summary *largest, size_t room);
+struct project_summary projects_find(struct db *db, const struct project *project);
+
+/*
+ * Reads up to `rows` rows with an id above `*after`, and calls `add` for those that have a file.
+ * `*after` is INT64_MAX at the end.
+ */
+void projects_list_files(struct db *db, int64_t *after, int64_t rows,
+    void (*add)(void *arg, const char *path, int64_t disk_bytes), void *arg);
 
 #endif

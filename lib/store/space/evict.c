@@ -28,6 +28,22 @@ evict_start(void)
 	evictions = metrics_job("evict");
 }
 
+/* How long artifacts survive unused tells an operator whether the disk or a quota is too small. */
+static void
+count_survival(const struct project *project, int64_t accessed_at)
+{
+	int64_t unused = max64(clock_wall() - accessed_at, 0) / SECONDS;
+	struct series *series;
+
+	if (project == NULL) {
+		tally_add(&metrics->evicted, 1);
+		tally_add(&metrics->evicted_unused, unused);
+	} else if ((series = series_next(NULL, project)) != NULL) {
+		tally_add(&series->figures[FIGURE_EVICTED], 1);
+		tally_add(&series->figures[FIGURE_UNUSED], unused);
+	}
+}
+
 /*
  * Takes one file off the disk, and returns its descriptor: the blocks are freed when that is
  * closed, which can be slow and is better done without the lock.
@@ -53,6 +69,7 @@ evict_file(struct db *db, const struct oldest *oldest, struct eviction *eviction
 	}
 
 	if (result == R_DONE) {
+		count_survival(eviction->project, oldest->accessed_at);
 		eviction->files++;
 		eviction->file_bytes += file_disk_bytes(&file);
 		eviction->freed.bytes += file_disk_bytes(&file) + folders * tree_folder_bytes();

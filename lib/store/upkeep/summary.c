@@ -29,6 +29,32 @@ summary_take(struct summary *summary)
 	return db_end(db);
 }
 
+struct project_summary
+summary_of_project(const struct project *project)
+{
+	struct db *db = db_read(DB_METADATA);
+	struct project_summary summary = projects_find(db, project);
+
+	db_end(db);
+	return summary;
+}
+
+size_t
+summary_largest(struct project_summary *largest, size_t room)
+{
+	struct db *db = db_read(DB_METADATA);
+	size_t count = projects_find_largest(db, largest, room);
+
+	db_end(db);
+	return count;
+}
+
+int64_t
+summary_quota(const struct project *project)
+{
+	return quota_of(project);
+}
+
 static void
 describe_upload_job(struct buf *text)
 {

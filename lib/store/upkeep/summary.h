@@ -23,6 +23,13 @@ struct summary {
 
 enum result summary_take(struct summary *summary);
 
+/* After a fault, which is logged, these find nothing. */
+struct project_summary summary_of_project(const struct project *project);
+size_t summary_largest(struct project_summary *largest, size_t room);
+
+/* In bytes; 0 for none. */
+int64_t summary_quota(const struct project *project);
+
 /* Calls `say` with a few sentences on each thing that has lately made uploads fail, or will. */
 void summary_problems(
     const struct summary *summary, void (*say)(void *arg, const char *text), void *arg);
