@@ -9,8 +9,10 @@
 #include "base/text.h"
 #include "log.h"
 #include "metrics.h"
+#include "service.h"
 #include "settings/settings.h"
 #include "store/upkeep/summary.h"
+#include "warnings.h"
 
 static void
 print_traffic(const char *name, struct traffic traffic)
@@ -39,18 +41,37 @@ print_job(const struct job_metrics *job)
 {
 	printf("  %-12s ", job->name);
 	if (job->runs == 0)
-		puts("has not run");
+		fputs("has not run", stdout);
 	else
-		printf("%s %s ago; %" PRId64 " runs, %" PRId64 " failed\n",
+		printf("%s %s ago; %" PRId64 " runs, %" PRId64 " failed",
 		    job->last_success == job->last_run ? "ran" : "FAILED",
 		    phrase_duration(clock_wall() - job->last_run).text, (int64_t)job->runs,
 		    (int64_t)job->failures);
+	puts(warnings_job_is_overdue(job) ? "; OVERDUE" : "");
 }
 
 static void
-print_problem(void *arg, const char *text)
+print_service(enum service service)
 {
-	printf("PROBLEM: %s\n\n", text);
+	struct service_state state = service_examine(service);
+	int64_t cron_run = service == SERVICE_WORKER ? service_last_cron_run() : 0;
+
+	printf("  %-14s %s", service_name(service), state.is_running ? "running" : "not running");
+	if (state.started_at != 0)
+		printf(" for %s, with the settings of %s",
+		    phrase_duration(max64(clock_wall() - state.started_at, 0)).text,
+		    buf_text(&state.settings_path));
+	else if (!state.is_running && cron_run != 0)
+		printf("; last run with --once %s ago",
+		    phrase_duration(max64(clock_wall() - cron_run, 0)).text);
+	putchar('\n');
+	service_state_free(&state);
+}
+
+static void
+print_labelled(void *label, const char *text)
+{
+	printf("%s: %s\n\n", (const char *)label, text);
 }
 
 static void
@@ -58,8 +79,13 @@ print_text(const struct summary *now, struct traffic day)
 {
 	const struct gauge *space = &now->space.bytes, *inodes = &now->space.inodes;
 
-	summary_problems(now, print_problem, NULL);
-	printf("Disk\n  %s of %s used (%.0f%%); eviction runs from %s down to %s\n",
+	summary_problems(now, print_labelled, (void *)"PROBLEM");
+	warnings_list(print_labelled, (void *)"WARNING");
+	puts("Services");
+	for (enum service service = 0; service < SERVICE_COUNT; service++)
+		print_service(service);
+
+	printf("\nDisk\n  %s of %s used (%.0f%%); eviction runs from %s down to %s\n",
 	    phrase_size(space->used).text, phrase_size(space->capacity).text,
 	    100.0 * (double)space->used / (double)space->capacity, phrase_size(space->high).text,
 	    phrase_size(space->target).text);
@@ -150,12 +176,28 @@ fill_job(json_object *object, const struct job_metrics *job)
 	json_set_number(object, "failures", job->failures);
 	json_set_number(object, "last_run", job->last_run / SECONDS);
 	json_set_number(object, "last_success", job->last_success / SECONDS);
+	json_set(object, "overdue", json_object_new_boolean(warnings_job_is_overdue(job)));
 }
 
 static void
-add_problem(void *problems, const char *text)
+fill_service(json_object *object, enum service service)
 {
-	json_append(problems, json_object_new_string(text));
+	struct service_state state = service_examine(service);
+
+	json_set(object, "running", json_object_new_boolean(state.is_running));
+	if (state.started_at != 0) {
+		json_set_number(object, "started_at", state.started_at / SECONDS);
+		json_set_text(object, "settings_file", buf_text(&state.settings_path));
+		json_set(
+		    object, "settings_changed", json_object_new_boolean(state.changed.size > 0));
+	}
+	service_state_free(&state);
+}
+
+static void
+add_text(void *list, const char *text)
+{
+	json_append(list, json_object_new_string(text));
 }
 
 static void
@@ -165,7 +207,13 @@ print_json(const struct summary *now, struct traffic day)
 	struct buf text = { 0 };
 
 	json_set_text(top, "version", PACKAGE_VERSION);
-	summary_problems(now, add_problem, json_set(top, "problems", json_object_new_array()));
+	summary_problems(now, add_text, json_set(top, "problems", json_object_new_array()));
+	warnings_list(add_text, json_set(top, "warnings", json_object_new_array()));
+
+	section = add_object(top, "services");
+	for (enum service service = 0; service < SERVICE_COUNT; service++)
+		fill_service(add_object(section, service_name(service)), service);
+
 	fill_disk(add_object(top, "disk"), now);
 	fill_traffic(add_object(top, "last_day"), day);
 

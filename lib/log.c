@@ -24,7 +24,7 @@ static const struct {
 	[LOG_LEVEL_DEBUG] = { "debug", LOG_DEBUG },
 };
 
-static bool is_open;
+static bool is_open, is_fatal_for_syslog;
 static enum log_target log_target;
 static enum log_level log_level = LOG_LEVEL_INFO;
 static _Thread_local const char *context_name, *context_value;
@@ -36,6 +36,23 @@ log_open(enum log_target target, enum log_level level)
 	log_target = target;
 	log_level = level;
 	if (target == LOG_TO_SYSLOG)
+		openlog(program_invocation_short_name, LOG_PID, LOG_DAEMON);
+}
+
+static bool
+is_stderr_lost(void)
+{
+	struct stat out, null;
+
+	return fstat(STDERR_FILENO, &out) == -1 ||
+	    (stat("/dev/null", &null) == 0 && S_ISCHR(out.st_mode) && out.st_rdev == null.st_rdev);
+}
+
+void
+log_fatal_to_syslog(bool is_wanted)
+{
+	is_fatal_for_syslog = is_wanted || is_stderr_lost();
+	if (is_fatal_for_syslog)
 		openlog(program_invocation_short_name, LOG_PID, LOG_DAEMON);
 }
 
@@ -86,9 +103,9 @@ write_line(enum log_level level, const char *message)
 	file_write(STDERR_FILENO, line, strlen(line));
 }
 
-PRINTF(2, 0)
+PRINTF(3, 0)
 static void
-emit(enum log_level level, const char *format, va_list args)
+emit(enum log_level level, bool also_to_syslog, const char *format, va_list args)
 {
 	char raw[MESSAGE_MAX] = "", message[MESSAGE_MAX];
 
@@ -96,9 +113,9 @@ emit(enum log_level level, const char *format, va_list args)
 		text_format(raw, sizeof(raw), "%s=%s ", context_name, context_value);
 	vsnprintf(raw + strlen(raw), sizeof(raw) - strlen(raw), format, args);
 	escape(message, sizeof(message), raw);
-	if (log_target == LOG_TO_SYSLOG)
+	if (log_target == LOG_TO_SYSLOG || also_to_syslog)
 		syslog(levels[level].priority, "%s", message);
-	else
+	if (log_target != LOG_TO_SYSLOG)
 		write_line(level, message);
 }
 
@@ -111,7 +128,7 @@ log_at(enum log_level level, const char *format, ...)
 	if (!log_wants(level))
 		return;
 	va_start(args, format);
-	emit(level, format, args);
+	emit(level, false, format, args);
 	va_end(args);
 	errno = saved;
 }
@@ -122,7 +139,7 @@ log_fatal(const char *format, ...)
 	va_list args;
 
 	va_start(args, format);
-	emit(LOG_LEVEL_ERROR, format, args);
+	emit(LOG_LEVEL_ERROR, is_fatal_for_syslog, format, args);
 	va_end(args);
 
 	/* Exit handlers would pull libraries from under the other threads. */

@@ -16,6 +16,12 @@ enum log_target { LOG_TO_STDERR, LOG_TO_SYSLOG };
 /* Until this is called, lines go to standard error in the manner of a command-line tool. */
 void log_open(enum log_target target, enum log_level level);
 
+/*
+ * For a service: a fatal error also goes to syslog if `is_wanted`, or if nobody can be reading
+ * standard error, as after spawn-fcgi or an init script has put it in the background.
+ */
+void log_fatal_to_syslog(bool is_wanted);
+
 /* Tags this thread's lines, as in "request=ID", until `value` is NULL. Keeps both pointers. */
 void log_context(const char *name, const char *value);
 

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/mman.h>
@@ -14,6 +15,10 @@
 #include "base/thread.h"
 #include "log.h"
 #include "settings/settings.h"
+
+struct note_path {
+	char text[64];
+};
 
 static int data_dir = -1;
 
@@ -35,14 +40,16 @@ node_dir(void)
 }
 
 /* Each name stands for one byte, far beyond the end, of a single empty file. */
+static struct flock
+range_of(const char *name, short type)
+{
+	return (struct flock){ .l_type = type, .l_start = digest_id(name) >> 1, .l_len = 1 };
+}
+
 int
 lock_take(const char *name, enum lock_mode mode)
 {
-	struct flock range = {
-		.l_type = mode == LOCK_SHARED ? F_RDLCK : F_WRLCK,
-		.l_start = digest_id(name) >> 1,
-		.l_len = 1,
-	};
+	struct flock range = range_of(name, mode == LOCK_SHARED ? F_RDLCK : F_WRLCK);
 	int fd = openat(data_dir, "run/locks", O_RDWR | O_CREAT | O_CLOEXEC, 0600);
 
 	if (fd == -1) {
@@ -65,6 +72,58 @@ void
 lock_release(int lock)
 {
 	file_close(lock);
+}
+
+bool
+lock_is_held(const char *name)
+{
+	struct flock range = range_of(name, F_WRLCK);
+	int fd = openat(data_dir, "run/locks", O_RDONLY | O_CLOEXEC);
+	bool is_held = fd != -1 && fcntl(fd, F_OFD_GETLK, &range) == 0 && range.l_type != F_UNLCK;
+
+	file_close(fd);
+	return is_held;
+}
+
+static struct note_path
+path_of_note(const char *name)
+{
+	struct note_path path;
+
+	text_format(path.text, sizeof(path.text), "run/%s.note", name);
+	return path;
+}
+
+void
+note_write(const char *name, const char *text)
+{
+	struct note_path path = path_of_note(name), draft = path_of_note("new");
+	int lock = lock_take("notes", LOCK_EXCLUSIVE);
+	int fd = openat(data_dir, draft.text, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+
+	if (fd == -1 || !file_write(fd, text, strlen(text)) ||
+	    renameat(data_dir, draft.text, data_dir, path.text) == -1)
+		note_remove(name);
+	file_close(fd);
+	lock_release(lock);
+}
+
+int64_t
+note_read(const char *name, struct buf *text)
+{
+	struct note_path path = path_of_note(name);
+	struct stat file;
+
+	if (fstatat(data_dir, path.text, &file, 0) == -1 ||
+	    (text != NULL && !file_load(text, data_dir, path.text, MiB)))
+		return 0;
+	return file_mtime_ns(&file) / 1000000;
+}
+
+void
+note_remove(const char *name)
+{
+	unlinkat(data_dir, path_of_note(name).text, 0);
 }
 
 void *

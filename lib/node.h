@@ -1,11 +1,11 @@
 /*
- * What the processes of one node share besides the store, all under DATA_DIR: locks, and regions
- * of memory. Neither outlives its use in a way that a killed process could leave wrong.
+ * What the processes of one node share besides the store, all under DATA_DIR: locks, notes, and
+ * regions of memory. None outlives its use in a way that a killed process could leave wrong.
  */
 #ifndef LARDER_NODE_H
 #define LARDER_NODE_H
 
-#include "base/base.h"
+#include "base/buf.h"
 
 #include <pthread.h>
 
@@ -21,6 +21,17 @@ enum lock_mode { LOCK_SHARED, LOCK_EXCLUSIVE, LOCK_IF_FREE };
 
 int lock_take(const char *name, enum lock_mode mode);
 void lock_release(int lock);
+
+/* Looks without taking it. */
+bool lock_is_held(const char *name);
+
+/*
+ * A note is a short text for other processes, replaced at once but not durably. On a full disk it
+ * is lost. note_read returns when it was written, or 0 if there is none; `text` may be NULL.
+ */
+void note_write(const char *name, const char *text);
+int64_t note_read(const char *name, struct buf *text);
+void note_remove(const char *name);
 
 /*
  * Maps the region of this name, zeroed when new, or exits. A change of `size` or `version` starts

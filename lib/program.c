@@ -13,7 +13,10 @@
 
 #include "base/text.h"
 #include "log.h"
+#include "node.h"
+#include "service.h"
 #include "settings/settings.h"
+#include "settings/slips.h"
 
 static const char *config_path;
 
@@ -134,14 +137,40 @@ program_start(void)
 	return notice.data;
 }
 
-void
-program_start_service(bool with_notice)
+static void
+log_slip(void *arg, const char *slip, const char *advice)
 {
-	const char *notice = program_start();
+	log_warning("%s; %s", slip, advice);
+}
 
+void
+program_start_service(bool is_attended)
+{
+	log_fatal_to_syslog(text_equal(getenv("LOG_TARGET"), "syslog"));
+
+	const char *notice = program_start();
 	log_open((enum log_target)settings.log_target, (enum log_level)settings.log_level);
-	if (notice != NULL && with_notice)
+	if (!is_attended) {
+		node_open();
+		service_note_cron_run();
+		return;
+	}
+	if (notice != NULL)
 		log_warning("%s", notice);
+	slips_find(log_slip, NULL);
+}
+
+static void
+announce_daemon(void)
+{
+	static bool is_announced; /* also in a child of the process that was */
+	bool is_worker = strstr(program_invocation_short_name, "worker") != NULL;
+
+	if (is_announced)
+		return;
+	is_announced = true;
+	node_open();
+	service_announce(is_worker ? SERVICE_WORKER : SERVICE_POOL);
 }
 
 sigset_t
@@ -154,5 +183,6 @@ program_block_signals(void)
 	sigaddset(&signals, SIGINT);
 	sigaddset(&signals, SIGHUP);
 	sigprocmask(SIG_BLOCK, &signals, NULL);
+	announce_daemon();
 	return signals;
 }

@@ -28,10 +28,16 @@ _Noreturn void program_usage_error(const char *format, ...) PRINTF(1, 2);
  */
 const char *program_start(void);
 
-/* program_start, for a program that logs as LOG_TARGET says. */
-void program_start_service(bool with_notice);
+/*
+ * program_start, for a program that logs as LOG_TARGET says. Only a run from cron is not attended:
+ * it says nothing about the settings, and is noted as standing in for the worker.
+ */
+void program_start_service(bool is_attended);
 
-/* Blocks the signals that ask a daemon to stop, for it to wait on. Call before starting threads. */
+/*
+ * Makes the program a daemon, which service.h shows as running, and blocks the signals that ask it
+ * to stop, for it to wait on. Call before starting threads.
+ */
 sigset_t program_block_signals(void);
 
 #endif

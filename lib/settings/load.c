@@ -12,7 +12,6 @@
 #include "settings/envfile.h"
 #include "settings/table.h"
 
-#define INSTALLED_FILE SYSCONFDIR "/larder/larder.conf"
 #define NAME_LENGTH_MAX 64
 
 /* An unknown name this close to a known one is taken for a typo, and stops start-up. */
@@ -35,6 +34,25 @@ const char *
 settings_path(void)
 {
 	return loaded_path;
+}
+
+const char *
+setting_text(const struct setting *setting)
+{
+	const char *text = texts[setting - setting_table].data;
+
+	return text != NULL ? text + strspn(text, " \t") : NULL;
+}
+
+const char *
+setting_file(const struct setting *setting)
+{
+	const struct source *source = &sources[setting - setting_table];
+	const char *text = setting_text(setting);
+
+	if (setting->type == SETTING_PEM && text != NULL && text[0] == '/')
+		return text;
+	return source->names_file ? source->text : NULL;
 }
 
 static bool
@@ -232,8 +250,10 @@ check_names(struct buf *error, struct buf *notice)
 			    loaded_path, e->name);
 		else
 			buf_printf(notice, ", %s", e->name);
-		if (!is_foreign)
+		if (!is_foreign && steps <= (int64_t)strlen(e->name) * 2 / 5)
 			buf_printf(notice, " (line %d; did you mean %s?)", e->line, nearest.name);
+		else if (!is_foreign)
+			buf_printf(notice, " (line %d)", e->line);
 	}
 	return true;
 }
@@ -293,7 +313,7 @@ read_file(const char *path, struct buf *error)
 {
 	struct buf text = { 0 };
 
-	loaded_path = path != NULL ? path : INSTALLED_FILE;
+	loaded_path = path != NULL ? path : SETTINGS_INSTALLED;
 	if (file_load(&text, AT_FDCWD, loaded_path, 4 * MiB)) {
 		if (!envfile_parse(&file, text.data, text.size))
 			buf_printf(error, "%s:%d: %s", loaded_path, file.fault_line, file.fault);

@@ -7,6 +7,8 @@
 
 #include "base/buf.h"
 
+#define SETTINGS_INSTALLED SYSCONFDIR "/larder/larder.conf"
+
 /* Text that is not set is NULL. Sizes are bytes, durations milliseconds. */
 struct settings {
 	const char *storage_dir, *data_dir, *cas_directory;

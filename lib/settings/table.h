@@ -45,6 +45,12 @@ struct setting {
 extern const struct setting setting_table[];
 extern const size_t setting_count;
 
+/* What was loaded for a setting, which may be its default; NULL if it has neither. */
+const char *setting_text(const struct setting *setting);
+
+/* The file that a secret or a PEM was loaded from, or NULL. */
+const char *setting_file(const struct setting *setting);
+
 /* Settings of a Tuist cache node, or of other programs, that mean nothing here. */
 bool setting_is_foreign(const char *name);
 
