@@ -26,6 +26,7 @@ larder_worker_LDADD = $(LARDER_LIBS)
 # larderctl
 
 larderctl_SOURCES = \
+	ctl/access.c ctl/access.h \
 	ctl/adopt.c \
 	ctl/builds.c \
 	ctl/check.c ctl/check.h \
@@ -39,7 +40,8 @@ larderctl_SOURCES = \
 	ctl/progress.c \
 	ctl/quota.c \
 	ctl/status.c \
-	ctl/token.c
+	ctl/token.c \
+	ctl/trust.c
 larderctl_LDADD = $(LARDER_LIBS)
 
 include deploy/deploy.am

@@ -12,6 +12,7 @@ int fsck_command(char **args);
 int quota_command(char **args);
 int status_command(char **args);
 int token_command(char **args);
+int trust_command(char **args);
 
 /* Exits with a usage error if any argument is left. */
 void ctl_expect_end(char **args);

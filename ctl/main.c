@@ -23,10 +23,18 @@ static const char usage[] =
     "  adopt [--drop-bucket]\n"
     "                   take STORAGE_DIR as it is, after a disk was replaced or files\n"
     "                   were moved in; or go on without the store's bucket\n"
-    "  token add [NAME] [--read-only] [--account ACCOUNT | --project ACCOUNT/PROJECT]\n"
+    "  token add [NAME] [--read-only | --no-delete | --monitor] [--expires DURATION]\n"
+    "            [--account ACCOUNT | --project ACCOUNT/PROJECT]\n"
     "                   make a token and print it; by default it has full access\n"
-    "  token list       show the tokens, without their secrets\n"
-    "  token revoke ID  end a token at once, by its id, its name or its secret\n";
+    "  token list       show the tokens and their last use, without their secrets\n"
+    "  token revoke ID  end a token at once, by its id, its name or its secret\n"
+    "  trust add NAME --issuer URL --audience TEXT --claim NAME=VALUE...\n"
+    "            [--read-only | --allow-delete] [--lifetime DURATION]\n"
+    "            [--account ACCOUNT | --project ACCOUNT/PROJECT]\n"
+    "                   let the CI jobs whose OIDC tokens have these claims write\n"
+    "  trust list       show the trust rules\n"
+    "  trust remove NAME\n"
+    "                   end a rule at once, and what it gave to running jobs\n";
 
 static const struct {
 	const char *name;
@@ -40,6 +48,7 @@ static const struct {
 	{ "quota", quota_command },
 	{ "status", status_command },
 	{ "token", token_command },
+	{ "trust", trust_command },
 };
 
 int

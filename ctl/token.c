@@ -7,90 +7,119 @@
 #include <string.h>
 #include <time.h>
 
+#include "access.h"
 #include "base/clock.h"
 #include "base/text.h"
 #include "log.h"
-#include "node.h"
 #include "settings/settings.h"
 #include "tokens.h"
-
-static void
-start(void)
-{
-	ctl_start();
-	node_open();
-	tokens_start();
-}
 
 static struct token *
 load_all(size_t *count)
 {
 	struct token *tokens;
 
-	start();
+	access_start();
 	if (!tokens_list(&tokens, count))
 		log_fatal("cannot list the tokens in %s: %s", settings.data_dir, strerror(errno));
 	return tokens;
 }
 
 static void
-parse_scope(struct project *scope, const char *account, const char *project)
+warn_if_taken(const char *name)
 {
-	if (account != NULL && project != NULL)
-		program_usage_error("give --account or --project, not both");
-	if (project != NULL && !project_parse(scope, project))
-		program_usage_error("--project takes ACCOUNT/PROJECT, not \"%s\"", project);
-	if (account != NULL && !project_make(scope, account, "any"))
-		program_usage_error("--account takes an account's handle, not \"%s\"", account);
-	if (account != NULL)
-		scope->name[strlen(account)] = '\0';
+	size_t count;
+	struct token *tokens = load_all(&count);
+
+	for (const struct token *token = tokens; token < tokens + count; token++) {
+		if (*name != '\0' && text_equal(token->name, name)) {
+			log_warning(
+			    "warning: the name \"%s\" is taken by token %.*s. Both stand, "
+			    "their writes are recorded alike, and `token revoke` needs the id",
+			    name, TOKEN_ID_LENGTH, token->hash.text);
+			break;
+		}
+	}
+	free(tokens);
 }
 
 /* Only the secret goes to standard output, for a script to keep. */
 static int
 add(char **args)
 {
-	struct token token = { .may_write = !program_flag(args, "--read-only") };
+	int64_t life = access_take_duration(args, "--expires", "3650d");
+	struct token token = { .rights = access_take_rights(args, RIGHT_DELETE) };
 	struct token_secret secret;
-	const char *account = program_option(args, "--account");
 
-	parse_scope(&token.scope, account, program_option(args, "--project"));
+	if (program_flag(args, "--monitor")) {
+		if (token.rights.most != RIGHT_DELETE || token.rights.scope.name[0] != '\0')
+			program_usage_error(
+			    "--monitor reaches no project, and goes only with --expires");
+		token.rights.most = RIGHT_MONITOR;
+	}
+
 	const char *name = *args != NULL && **args != '-' ? *args++ : "";
 	ctl_expect_end(args);
 	if (!text_is_printable(name) || !text_copy(token.name, sizeof(token.name), name))
 		program_usage_error(
 		    "a name is one line of at most %zu bytes", sizeof(token.name) - 1);
 
-	start();
+	warn_if_taken(name);
+	token.expires_at = life > 0 ? clock_wall() + life : INT64_MAX;
 	if (!token_add(&token, &secret))
 		log_fatal("cannot add a token in %s: %s", settings.data_dir, strerror(errno));
 	puts(secret.text);
 	return EXIT_SUCCESS;
 }
 
+/* The first ten characters are the day. */
+static struct phrase
+phrase_time(int64_t time)
+{
+	struct phrase phrase = { "" };
+	struct tm utc;
+
+	if (gmtime_r(&(time_t){ time / SECONDS }, &utc) != NULL)
+		strftime(phrase.text, sizeof(phrase.text), "%Y-%m-%dT%H:%MZ", &utc);
+	return phrase;
+}
+
+static struct phrase
+phrase_last_use(const struct token *token)
+{
+	int64_t time = token_last_use(token);
+
+	return time > 0 ? phrase_time(time)
+	    : time == 0 ? (struct phrase){ "never" }
+	                : (struct phrase){ "unknown" };
+}
+
+static struct phrase
+phrase_expiry(const struct token *token)
+{
+	if (token->expires_at == INT64_MAX)
+		return (struct phrase){ "never" };
+	return token->expires_at > clock_wall() ? phrase_time(token->expires_at)
+	                                        : (struct phrase){ "expired" };
+}
+
+/* Scripts count on the order of the first five columns. */
 static int
 list(char **args)
 {
+	static const char row[] = "%-12.12s  %-9s  %-24s  %-10.10s  %-*s  %-17s  %s\n";
+	int width = strlen("NAME");
 	size_t count;
 
 	ctl_expect_end(args);
 	struct token *tokens = load_all(&count);
-	printf("%-*s  %-6s  %-24s  %-10s  %s\n", TOKEN_ID_LENGTH, "ID", "ACCESS", "PROJECTS",
-	    "CREATED", "NAME");
-	for (const struct token *token = tokens; token < tokens + count; token++) {
-		const char *scope = token->scope.name;
-		char day[16] = "", projects[sizeof(token->scope.name) + 2];
-		struct tm utc;
-
-		if (gmtime_r(&(time_t){ token->created_at / SECONDS }, &utc) != NULL)
-			strftime(day, sizeof(day), "%Y-%m-%d", &utc);
-		text_format(projects, sizeof(projects), "%s%s", scope,
-		    *scope == '\0'                   ? "all"
-		        : strchr(scope, '/') == NULL ? "/*"
-		                                     : "");
-		printf("%.*s  %-6s  %-24s  %-10s  %s\n", TOKEN_ID_LENGTH, token->hash.text,
-		    token->may_write ? "write" : "read", projects, day, token->name);
-	}
+	for (const struct token *token = tokens; token < tokens + count; token++)
+		width = (int)max64(width, (int64_t)strlen(token->name));
+	printf(row, "ID", "ACCESS", "PROJECTS", "CREATED", width, "NAME", "LAST USED", "EXPIRES");
+	for (const struct token *token = tokens; token < tokens + count; token++)
+		printf(row, token->hash.text, right_name(token->rights.most),
+		    access_projects(&token->rights).name, phrase_time(token->created_at).text,
+		    width, token->name, phrase_last_use(token).text, phrase_expiry(token).text);
 	free(tokens);
 	return EXIT_SUCCESS;
 }

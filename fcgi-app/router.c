@@ -38,6 +38,7 @@ router_print(FILE *to)
 		[ACCESS_OPEN] = "open",
 		[ACCESS_MONITOR] = "monitor",
 		[ACCESS_ADMIN] = "admin",
+		[ACCESS_OIDC] = "oidc",
 		[ACCESS_READ] = "read",
 		[ACCESS_WRITE] = "write",
 		[ACCESS_DELETE] = "write",

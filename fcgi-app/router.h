@@ -10,6 +10,7 @@ enum access {
 	ACCESS_OPEN,
 	ACCESS_MONITOR, /* from this machine, or as ACCESS_ADMIN */
 	ACCESS_ADMIN,   /* a local token with full access, or one for monitoring */
+	ACCESS_OIDC,    /* a CI job's OIDC token, which the handler checks */
 	ACCESS_READ,    /* to the project in the path, or else in the query */
 	ACCESS_WRITE,
 	ACCESS_DELETE,    /* as ACCESS_WRITE, with the right to remove and clean */

@@ -1,6 +1,7 @@
 /* Every route there is. docs/api.md describes them. */
 #include "router.h"
 
+#include "auth/exchange.h"
 #include "operator/operator.h"
 #include "protocols/protocols.h"
 #include "reapi/reapi.h"
@@ -90,6 +91,8 @@ const struct route routes[] = {
 	{ GET | HEAD, TOOL "/turbo/v8/artifacts/:id",    ACCESS_READ,  &turbo_protocol, plain_get },
 	{ PUT,        TOOL "/turbo/v8/artifacts/:id",    ACCESS_WRITE, &turbo_protocol, turbo_put },
 	{ POST,       TOOL "/turbo/v8/artifacts",        ACCESS_READ,  &turbo_protocol, turbo_query },
+
+	{ POST, "/auth/exchange", ACCESS_OIDC, &exchange_protocol, exchange_token },
 
 	{ GET | HEAD, "/up",      ACCESS_OPEN,    &operator_protocol, operator_up },
 	{ GET | HEAD, "/metrics", ACCESS_MONITOR, &operator_protocol, operator_metrics },

@@ -23,9 +23,9 @@ struct answer {
 	_Atomic int32_t verdict;
 	int32_t action;
 	unsigned char subject[24];
-	int64_t credential, confirmed_at, fresh_until, expires_at;
+	int64_t credential, confirmed_at, fresh_until, expires_at, epoch;
 	bool is_in_grace; /* the server failed when it was last asked */
-	bool may_delete;
+	bool may_delete, ends_with_epoch;
 };
 
 static struct answers {
@@ -82,7 +82,8 @@ find(const struct subject *subject, enum action action, bool is_grant)
 	struct answer *set = set_for(subject, action, is_grant);
 	for (struct answer *answer = set; answer < set + WAYS; answer++)
 		if (answer->verdict != VERDICT_NONE && answer->action == (int32_t)action &&
-		    memcmp(answer->subject, subject->hash.bytes, sizeof(answer->subject)) == 0)
+		    memcmp(answer->subject, subject->hash.bytes, sizeof(answer->subject)) == 0 &&
+		    (answer->epoch == subject->epoch || !answer->ends_with_epoch))
 			return answer;
 	return NULL;
 }
@@ -116,6 +117,8 @@ store(const struct subject *subject, enum action action, const struct verdicts *
 	slot->confirmed_at = clock_steady();
 	slot->fresh_until = slot->confirmed_at + life;
 	slot->expires_at = expires_at;
+	slot->epoch = subject->epoch;
+	slot->ends_with_epoch = subject->is_local || verdict != VERDICT_ALLOWED;
 	slot->is_in_grace = false;
 	slot->may_delete = verdicts->of[ACTION_DELETE] == VERDICT_ALLOWED;
 	if (action == ACTION_WRITE && verdict == VERDICT_ALLOWED)

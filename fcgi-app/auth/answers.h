@@ -12,7 +12,9 @@
 struct subject {
 	struct sha256 hash;
 	int64_t credential; /* the same for all of a credential's projects; needed to remember */
-	char *writer;       /* is filled in when a write or a delete is allowed */
+	int64_t epoch;      /* of the local tokens and trust rules, read before they were */
+	bool is_local; /* it was judged by those, so a grant ends with the epoch, as refusals do */
+	char *writer;  /* is filled in when a write or a delete is allowed */
 };
 
 void answers_start(void);

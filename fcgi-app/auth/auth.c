@@ -4,7 +4,9 @@
 #include <string.h>
 
 #include "auth/answers.h"
+#include "auth/ci.h"
 #include "auth/credential.h"
+#include "auth/issuer_keys.h"
 #include "auth/jwt.h"
 #include "auth/tuist.h"
 #include "base/text.h"
@@ -16,7 +18,7 @@
 #include "tokens.h"
 
 /* larderctl's changes count at once; one made by hand in DATA_DIR/tokens, after this long. */
-#define LOCAL_TOKEN_LIFE (3 * SECONDS)
+#define LOCAL_LIFE (3 * SECONDS)
 
 #define QUERY_TIME (2 * TUIST_CALL_TIMEOUT + SECONDS)
 
@@ -49,6 +51,7 @@ auth_start(void)
 	buf_free(&text);
 	tokens_start();
 	answers_start();
+	issuer_keys_start();
 }
 
 static bool
@@ -60,37 +63,74 @@ is_local_token(const char *token)
 static struct sha256
 hash_subject(const char *token, const struct project *project)
 {
-	int64_t epoch = is_local_token(token) ? tokens_epoch() : settings_id;
 	struct hasher *hasher = hasher_begin();
 
-	hasher_add(hasher, &epoch, sizeof(epoch));
+	hasher_add(hasher, &settings_id, sizeof(settings_id));
 	hasher_add(hasher, project->name, strlen(project->name) + 1);
 	hasher_add(hasher, token, strlen(token));
 	return hasher_end(hasher);
 }
 
-/* A NULL project asks about all of them. */
-static struct verdicts
-judge_local_token(const char *secret, const struct project *project)
+/* VERDICT_ALLOWED if there is such a token, and it has not expired. */
+static enum verdict
+find_local_token(struct token *token, const char *secret)
+{
+	metrics_count(COUNT_AUTH_TOKEN);
+	if (!token_find(token, sha256_of(secret, strlen(secret)))) {
+		if (errno == ENOENT)
+			return VERDICT_UNKNOWN;
+		log_error("cannot read a token in %s: %s", settings.data_dir, strerror(errno));
+		return VERDICT_OUTAGE;
+	}
+	if (clock_wall() >= token->expires_at)
+		return VERDICT_UNKNOWN;
+	token_note_use(token);
+	return VERDICT_ALLOWED;
+}
+
+/* The node can make such a decision again cheaply, so only one with a grant is remembered. */
+static enum verdict
+remember_local(struct question *question, struct verdicts verdicts, int64_t expires_at)
+{
+	question->subject.is_local = true;
+	return verdicts.of[ACTION_READ] == VERDICT_ALLOWED
+	    ? answers_remember(
+	          &question->subject, verdicts, question->action, LOCAL_LIFE, expires_at)
+	    : verdicts.of[question->action];
+}
+
+static enum verdict
+judge_local_token(struct question *question)
 {
 	struct token token;
+	enum verdict verdict = find_local_token(&token, question->token);
 
-	metrics_count(COUNT_AUTH_TOKEN);
-	if (!token_find(&token, sha256_of(secret, strlen(secret)))) {
-		if (errno == ENOENT)
-			return verdicts_alike(VERDICT_UNKNOWN);
-		log_error("cannot read a token in %s: %s", settings.data_dir, strerror(errno));
-		return verdicts_alike(VERDICT_OUTAGE);
-	}
-	if (!token_covers(&token, project))
-		return verdicts_alike(VERDICT_FORBIDDEN);
+	if (verdict != VERDICT_ALLOWED)
+		return verdict;
+	if (!rights_cover(&token.rights, &question->req->project))
+		return VERDICT_FORBIDDEN;
 
-	enum verdict writing = token.may_write ? VERDICT_ALLOWED : VERDICT_FORBIDDEN;
-	struct verdicts verdicts = { { VERDICT_ALLOWED, writing, writing } };
+	struct verdicts verdicts = verdicts_from_right(token.rights.most);
 	token.hash.text[TOKEN_ID_LENGTH] = '\0';
 	writer_name(
 	    verdicts.writer, "token", token.name[0] != '\0' ? token.name : token.hash.text, NULL);
-	return verdicts;
+	return remember_local(question, verdicts, token.expires_at);
+}
+
+/* VERDICT_NONE if the token is not a CI job's. */
+static enum verdict
+judge_ci_job(struct question *question)
+{
+	struct ci_job job;
+
+	ci_identify(&job, question->token);
+
+	enum verdict verdict = job.verdict != VERDICT_ALLOWED
+	    ? job.verdict
+	    : remember_local(
+	          question, ci_job_verdicts(&job, &question->req->project), job.expires_at);
+	ci_release(&job);
+	return verdict;
 }
 
 static enum verdict
@@ -153,15 +193,13 @@ judge(struct question *question)
 
 	subject->credential = digest_id(question->token);
 
-	/* A local token never leaves this machine, whether or not it is still good. */
-	if (is_local_token(question->token)) {
-		struct verdicts verdicts = judge_local_token(question->token, project);
-
-		if (verdicts.of[ACTION_READ] == VERDICT_ALLOWED)
-			answers_remember(
-			    subject, verdicts, question->action, LOCAL_TOKEN_LIFE, INT64_MAX);
-		return verdicts.of[question->action];
-	}
+	/* Neither a CI job's token nor a local one leaves this machine, whether or not it is good.
+	 */
+	enum verdict verdict = judge_ci_job(question);
+	if (verdict != VERDICT_NONE)
+		return verdict;
+	if (is_local_token(question->token))
+		return judge_local_token(question);
 
 	struct jwt jwt = jwt_examine(question->token, project);
 	if (jwt.verdicts.of[question->action] != VERDICT_NONE) {
@@ -180,7 +218,7 @@ decide_by_token(struct request *req, enum action action)
 	struct buf storage = { 0 };
 	struct question question = { req,
 		credential_parse(request_param(req, "HTTP_AUTHORIZATION"), &storage), action,
-		{ .writer = req->writer } };
+		{ .epoch = tokens_epoch(), .writer = req->writer } };
 	enum verdict verdict = VERDICT_UNKNOWN;
 
 	if (question.token != NULL) {
@@ -274,13 +312,18 @@ bool
 auth_require_admin(struct request *req)
 {
 	struct buf storage = { 0 };
-	const char *token = credential_parse(request_param(req, "HTTP_AUTHORIZATION"), &storage);
-	enum verdict verdict = token != NULL && is_local_token(token)
-	    ? judge_local_token(token, NULL).of[ACTION_DELETE]
+	const char *secret = credential_parse(request_param(req, "HTTP_AUTHORIZATION"), &storage);
+	struct token token;
+	enum verdict verdict = secret != NULL && is_local_token(secret)
+	    ? find_local_token(&token, secret)
 	    : VERDICT_UNKNOWN;
 
+	if (verdict == VERDICT_ALLOWED && token.rights.most != RIGHT_MONITOR &&
+	    (token.rights.most != RIGHT_DELETE || !rights_cover(&token.rights, NULL)))
+		verdict = VERDICT_FORBIDDEN;
 	buf_free(&storage);
-	return enforce(req, verdict, "This needs a local token with full access");
+	return enforce(
+	    req, verdict, "This needs a local token with full access, or one for monitoring");
 }
 
 bool

@@ -1,7 +1,7 @@
 /*
- * Who may do what. A credential is tried as a local token, then as a JWT, then at the Tuist server:
- * by introspection if that is configured, and by its list of projects. Reading what is in
- * PUBLIC_READ needs none, and one that is sent is not looked at.
+ * Who may do what. A credential is tried as a CI job's, as a local token, as a JWT of Tuist's, and
+ * then at the Tuist server: by introspection if that is configured, and by its list of projects.
+ * Reading what is in PUBLIC_READ needs none, and one that is sent is not looked at.
  */
 #ifndef LARDER_AUTH_H
 #define LARDER_AUTH_H
@@ -24,7 +24,7 @@ bool auth_may_read(struct request *req);
 /* Does the token itself allow this, whether or not the project is public? Refuses nothing. */
 bool auth_token_may(struct request *req, enum action action);
 
-/* As auth_require, for a local token that may write to every project. */
+/* As auth_require, for a local token with full access, or one for monitoring. */
 bool auth_require_admin(struct request *req);
 
 /* Does it come from this machine, and not through a proxy on it? */

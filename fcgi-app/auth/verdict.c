@@ -4,6 +4,16 @@
 
 #include "base/text.h"
 
+struct verdicts
+verdicts_from_right(enum right most)
+{
+	return (struct verdicts){ {
+	    [ACTION_READ] = most >= RIGHT_READ ? VERDICT_ALLOWED : VERDICT_FORBIDDEN,
+	    [ACTION_WRITE] = most >= RIGHT_WRITE ? VERDICT_ALLOWED : VERDICT_FORBIDDEN,
+	    [ACTION_DELETE] = most >= RIGHT_DELETE ? VERDICT_ALLOWED : VERDICT_FORBIDDEN,
+	} };
+}
+
 static const char *
 name_of(json_object *item)
 {
@@ -50,6 +60,16 @@ verdict_is_unpaid(json_object *claims, const char *member, const struct project 
 }
 
 struct project
+verdict_shared_scope(struct project a, struct project b)
+{
+	if (!text_equal(a.name, b.name)) {
+		a.name[strcspn(a.name, "/")] = '\0';
+		b.name[strcspn(b.name, "/")] = '\0';
+	}
+	return text_equal(a.name, b.name) ? a : (struct project){ "" };
+}
+
+struct project
 verdict_common_scope(json_object *const *lists, size_t count)
 {
 	struct project scope = { "" }, project;
@@ -58,14 +78,10 @@ verdict_common_scope(json_object *const *lists, size_t count)
 		for (size_t i = 0; i < json_length(*list); i++) {
 			if (!project_parse(&project, name_of(json_object_array_get_idx(*list, i))))
 				continue;
+			scope =
+			    scope.name[0] == '\0' ? project : verdict_shared_scope(scope, project);
 			if (scope.name[0] == '\0')
-				scope = project;
-			if (text_equal(scope.name, project.name))
-				continue;
-			scope.name[strcspn(scope.name, "/")] = '\0';
-			project.name[strcspn(project.name, "/")] = '\0';
-			if (!text_equal(scope.name, project.name))
-				return (struct project){ "" };
+				return scope;
 		}
 	}
 	return scope;

@@ -4,7 +4,7 @@
 
 #include "auth/writer.h"
 #include "base/json.h"
-#include "store/disk/key.h"
+#include "rights.h"
 
 /* Whoever may do one of these may do those before it. */
 enum action { ACTION_READ, ACTION_WRITE, ACTION_DELETE, ACTION_COUNT };
@@ -31,6 +31,9 @@ verdicts_alike(enum verdict verdict)
 	return (struct verdicts){ { verdict, verdict, verdict } };
 }
 
+/* For a project that the rights cover. */
+struct verdicts verdicts_from_right(enum right most);
+
 /* Is the project in this array of names, or of objects with a "full_name"? */
 bool verdict_is_listed(json_object *list, const struct project *project);
 
@@ -39,6 +42,9 @@ bool verdict_is_unpaid(json_object *claims, const char *member, const struct pro
 
 /* A json_shrink_fn that keeps only the names that the functions here look for. */
 bool verdict_keep_name(void *project, json_object **item);
+
+/* The project, or else the account, that two scopes share; otherwise "". */
+struct project verdict_shared_scope(struct project a, struct project b);
 
 /* The project, or else the account, that all names in such arrays share; otherwise "". */
 struct project verdict_common_scope(json_object *const *lists, size_t count);

@@ -1,10 +1,12 @@
 """Local tokens, and larderctl token."""
 import base64
 import re
+import time
+from datetime import datetime
 
 import pytest
 
-from harness import sha256
+from harness import new_project, sha256, wait_for
 from harness.blobs import Blob
 
 
@@ -12,6 +14,17 @@ def rights(stack, token, project):
     """The statuses of a read, which is a miss if it is allowed, and of a write."""
     blob = Blob(stack.client(project, token))
     return blob.get().status, blob.put(b"x").status
+
+
+def listed(stack, token):
+    """A token's row, by the names of the columns."""
+    head, *rows = (re.split("  +", row) for row in stack.ctl("token", "list").stdout.splitlines())
+    [row] = [row for row in rows if row[0] == sha256(token.encode())[:12]]
+    return dict(zip(head, row, strict=True))
+
+
+def seconds_of(text):
+    return datetime.fromisoformat(text.replace("Z", "+00:00")).timestamp()
 
 
 def test_a_token_reaches_just_its_scope(stack):
@@ -45,13 +58,66 @@ def test_a_name_that_two_tokens_have_revokes_neither(stack):
     assert [rights(stack, token, "twin/app") for token in tokens] == [(404, 204)] * 2
 
 
+def test_a_name_that_is_taken_gets_a_warning(stack):
+    first, second = (stack.ctl("token", "add", "taken") for _ in range(2))
+    assert first.stderr == "" and sha256(first.stdout.strip().encode())[:12] in second.stderr
+    assert "is taken" in second.stderr and second.stdout.count("\n") == 1
+    assert [stack.ctl("token", "add").stderr for _ in range(2)] == ["", ""]
+
+
+def test_a_token_ends_when_it_expires_even_if_it_is_remembered(stack):
+    began = time.time()
+    month, second = (stack.add_token(life, "--expires", life) for life in ("30d", "1s"))
+    expiry = time.time() + 1
+    assert began - 60 < seconds_of(listed(stack, month)["EXPIRES"]) - 30 * 86400 < expiry
+    assert rights(stack, second, new_project()) == (404, 204) or time.time() > began + 0.9
+    blob = Blob(stack.client(token=second))
+    blob.get()
+    wait_for(lambda: time.time() > expiry + 0.05)
+    assert blob.get().is_error(401) and blob.client.request("GET", "/status").status == 401
+    assert rights(stack, month, new_project()) == (404, 204)
+    assert listed(stack, second)["EXPIRES"] == "expired"
+    stack.ctl("token", "revoke", month)
+    assert rights(stack, month, new_project()) == (401, 401)
+
+
+def test_the_list_shows_the_last_use(stack):
+    token = stack.add_token("used")
+    row = listed(stack, token)
+    assert (row["LAST USED"], row["EXPIRES"]) == ("never", "never")
+    use = stack.data / "token-uses" / sha256(token.encode())
+    for _ in range(2):
+        began = time.time()
+        rights(stack, token, new_project())
+        assert began - 60 < seconds_of(listed(stack, token)["LAST USED"]) <= time.time()
+        use.unlink()
+        assert listed(stack, token)["LAST USED"] == "unknown"
+
+
+def test_a_no_delete_token_writes_and_overwrites_but_removes_nothing(stack):
+    client = stack.client(token=stack.add_token("keeper", "--no-delete"))
+    assert [client.tool("PUT", "files/a", body).status for body in (b"1", b"2")] == [201, 201]
+    assert client.tool("DELETE", "files/a").is_error(403) and client.clean().is_error(403)
+    assert client.tool("GET", "files/a").is_hit(b"2")
+    assert listed(stack, client.token)["ACCESS"] == "no-delete"
+
+
+def test_a_monitor_token_sees_metrics_and_status_from_afar_and_no_project(stack):
+    client = stack.client(token=stack.add_token("prometheus", "--monitor"))
+    for path in "/metrics", "/status":
+        assert client.request("GET", path, headers={"Forwarded": "for=unknown"}).status == 200
+    assert rights(stack, client.token, client.project) == (403, 403)
+    row = listed(stack, client.token)
+    assert (row["ACCESS"], row["PROJECTS"]) == ("monitor", "none")
+
+
 def test_a_secret_is_neither_listed_nor_kept(make_stack):
     stack = make_stack()
     token = stack.add_token("the CI", "--account", "acme", "--read-only")
     assert rights(stack, token, "acme/app") == (404, 403)
     listing = stack.ctl("token", "list").stdout
     assert re.search(
-        rf"^{sha256(token.encode())[:12]} +read +acme/\* +\d+-\d\d-\d\d +the CI$", listing, re.M)
+        rf"^{sha256(token.encode())[:12]} +read +acme/\* +\d+-\d\d-\d\d +the CI ", listing, re.M)
     kept = b"".join(path.read_bytes() for path in stack.data.rglob("*") if path.is_file())
     assert token not in listing and token.encode() not in kept
 
@@ -59,7 +125,9 @@ def test_a_secret_is_neither_listed_nor_kept(make_stack):
 @pytest.mark.parametrize("args", [
     "", "remove", "revoke", "list more", "add one two", "add --project acme", "add --project a/b/c",
     "add --account a/b", "add --account a --project a/b", "add --readonly", "add --project=",
-    "add --account=", "add --project a/b --project c/d",
+    "add --account=", "add --project a/b --project c/d", "add --expires 30", "add --expires 0d",
+    "add --expires=", "add --expires 6M", "add --expires 9999d", "add --expires -1d",
+    "add --monitor --read-only", "add --monitor --no-delete", "add --monitor --account acme",
 ])
 def test_a_mistaken_command_makes_no_token(stack, args):
     before = set((stack.data / "tokens").iterdir())

@@ -178,6 +178,15 @@ def test_an_open_module_upload_can_be_completed(make_stack, release, ending):
     stack.ctl("fsck")
 
 
+def test_the_release_gives_no_newer_token_more_than_it_has(make_stack, release):
+    stack = make_stack(build=release.build, worker=False)
+    stack.build = BUILD
+    for option, statuses in [("--expires=30d", [401, 401]), ("--monitor", [401, 401]),
+                             ("--no-delete", [404, 403])]:
+        client = stack.client(token=stack.add_token(option))
+        assert [client.get_cas("absent").status, client.clean().status] == statuses
+
+
 def test_tokens_keep_their_rights_and_no_more(make_stack, release):
     stack = make_stack(build=release.build)
     tokens = [stack.add_token(f"token {number}", *row[0]) for number, row in enumerate(TOKENS)]
@@ -186,12 +195,16 @@ def test_tokens_keep_their_rights_and_no_more(make_stack, release):
     listed = stack.ctl("token", "list").stdout
 
     upgrade(stack)
-    assert sorted(stack.ctl("token", "list").stdout.split("\n")) == sorted(listed.split("\n"))
+    rows = [row.split() for row in stack.ctl("token", "list").stdout.splitlines()]
+    for old in map(str.split, listed.splitlines()):
+        assert old in [row[:len(old)] for row in rows]
+    assert len(rows) == len(listed.splitlines())
     for token, (_, readable, writable) in zip(tokens, TOKENS):
         for project in PROJECTS:
             client = stack.client(project, token)
             assert client.get_cas("absent").status == (404 if project in readable else 403)
             assert client.put_cas("ABCD", b"body").status == (204 if project in writable else 403)
+            assert client.clean().status == (204 if project in writable else 403)
     stack.ctl("token", "revoke", "token 0")
     for token in revoked, tokens[0]:
         assert stack.client(PROJECT, token).get_cas("ABCD").status == 401

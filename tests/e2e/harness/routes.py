@@ -62,7 +62,8 @@ def http(methods, pattern, access, success, query=(), body=None, inner=(), free=
 
     for method in methods.split():
         ROUTES[f"{method} {pattern}"] = Route(
-            access, success, sender(method), [*handles, *in_path, *query, *inner], free, after)
+            "delete" if method == "DELETE" else access, success, sender(method),
+            [*handles, *in_path, *query, *inner], free, after)
 
 
 def stored(pattern, write, success, delete=False, free=()):
@@ -153,6 +154,7 @@ http("POST", f"{TOOL}/turbo/v8/artifacts", "read", 200, inner=["id"], free=("id"
      body=lambda values: json.dumps({"hashes": [values["id"]]}))
 
 call("Check", "open", lambda api, digest, body: api.call("Check"), fields=())
+http("POST", "/auth/exchange", "oidc", 200, body=lambda values: b"")
 http("GET HEAD", "/up", "open", 200)
 http("GET HEAD", "/metrics", "open", 200)  # on loopback; test_metrics.py has the other case
 http("GET HEAD", "/status", "admin", 200)

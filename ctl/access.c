@@ -1,0 +1,76 @@
+#include "access.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "ctl.h"
+#include "node.h"
+#include "settings/table.h"
+#include "tokens.h"
+
+void
+access_start(void)
+{
+	ctl_start();
+	node_open();
+	tokens_start();
+}
+
+struct rights
+access_take_rights(char **args, enum right by_default)
+{
+	const char *account = program_option(args, "--account"),
+	           *project = program_option(args, "--project");
+	struct rights rights = { by_default };
+
+	if (program_flag(args, "--no-delete"))
+		rights.most = RIGHT_WRITE;
+	if (program_flag(args, "--read-only"))
+		rights.most = RIGHT_READ;
+
+	if (account != NULL && project != NULL)
+		program_usage_error("give --account or --project, not both");
+	if (project != NULL && !project_parse(&rights.scope, project))
+		program_usage_error("--project takes ACCOUNT/PROJECT, not \"%s\"", project);
+	if (account != NULL && !project_make(&rights.scope, account, "any"))
+		program_usage_error("--account takes an account's handle, not \"%s\"", account);
+	if (account != NULL)
+		rights.scope.name[strlen(account)] = '\0';
+	return rights;
+}
+
+/* A bare number would be seconds, where days may have been meant. */
+int64_t
+access_take_duration(char **args, const char *option, const char *most)
+{
+	const char *given = program_option(args, option);
+	struct buf allowed = { 0 };
+	int64_t duration = 0;
+	char text[32];
+
+	if (given != NULL &&
+	    (!text_copy(text, sizeof(text), given) || text[strspn(text, "0123456789. ")] == '\0' ||
+	        !setting_assign(&(struct setting){ option, SETTING_DURATION, &duration,
+	                            .least = "1s", .most = most },
+	            text, &allowed)))
+		program_usage_error(
+		    "%s takes a duration such as 90m or 12h, from 1s to %s, not \"%s\"", option,
+		    most, given);
+	buf_free(&allowed);
+	return duration;
+}
+
+struct project
+access_projects(const struct rights *rights)
+{
+	const char *scope = rights->scope.name;
+	struct project shown = rights->scope;
+
+	if (*scope == '\0')
+		text_copy(
+		    shown.name, sizeof(shown.name), rights->most == RIGHT_MONITOR ? "none" : "all");
+	else if (strchr(scope, '/') == NULL)
+		text_format(shown.name, sizeof(shown.name), "%s/*", scope);
+	return shown;
+}
