@@ -209,17 +209,31 @@ distance(const char *name, const char *known)
 	return row[length];
 }
 
+static bool
+is_known(const char *name)
+{
+	struct source known;
+
+	for (size_t row = 0; row < setting_count; row++)
+		for (int i = 0; spelling(&setting_table[row], i, &known); i++)
+			if (text_equal(name, known.name))
+				return true;
+	return false;
+}
+
 static int64_t
 find_nearest(const char *name, struct source *nearest)
 {
-	int64_t least = INT64_MAX;
+	int64_t least = INT64_MAX, length = (int64_t)strlen(name);
 	struct source known;
 
 	for (size_t row = 0; row < setting_count; row++) {
 		for (int i = 0; spelling(&setting_table[row], i, &known); i++) {
-			int64_t steps =
-			    text_equal(name, known.name) ? -1 : distance(name, known.name);
+			/* The distance is at least the difference in length. */
+			if (llabs(length - (int64_t)strlen(known.name)) >= least)
+				continue;
 
+			int64_t steps = distance(name, known.name);
 			if (steps < least) {
 				least = steps;
 				*nearest = known;
@@ -234,12 +248,13 @@ check_names(struct buf *error, struct buf *notice)
 {
 	for (const struct envfile_entry *e = file.entries;
 	     e != NULL && e < file.entries + file.count; e++) {
+		if (is_known(e->name))
+			continue;
+
 		struct source nearest = { 0 };
 		int64_t steps = find_nearest(e->name, &nearest);
 		bool is_foreign = setting_is_foreign(e->name);
 
-		if (text_equal(e->name, nearest.name))
-			continue;
 		if (steps <= TYPO_DISTANCE && !is_foreign) {
 			buf_printf(error, "%s:%d: unknown setting %s; did you mean %s?",
 			    loaded_path, e->line, e->name, nearest.name);
