@@ -1,15 +1,20 @@
 #include "deliver.h"
 
 #include <inttypes.h>
+#include <limits.h>
 #include <string.h>
+#include <sys/stat.h>
 
 #include "attributes.h"
+#include "base/file.h"
 #include "base/text.h"
+#include "base/thread.h"
 #include "protocols/protocols.h"
 #include "range.h"
 #include "reply.h"
 #include "settings/settings.h"
 #include "store/objects/artifact.h"
+#include "warnings.h"
 
 /* The internal locations of deploy/nginx/larder-locations.conf. */
 #define ACCEL_FILE "/.larder/file/"
@@ -24,6 +29,7 @@ struct delivery {
 	struct artifact artifact;
 	enum permanence permanence;
 	struct range range;
+	bool is_repeat; /* of a request whose hand-over has failed */
 	char etag[sizeof(((struct remote_object *)NULL)->etag)];
 };
 
@@ -126,12 +132,53 @@ point_at_s3(const struct delivery *delivery)
 	return is_signed;
 }
 
+/* The header is for `larderctl check --url`. */
+PRINTF(2, 3)
+static void
+warn_unsent(struct request *req, const char *format, ...)
+{
+	struct buf cause = { 0 };
+	va_list args;
+
+	va_start(args, format);
+	buf_vprintf(&cause, format, args);
+	va_end(args);
+	thread_will_wait();
+	warnings_note_unsent(cause.data);
+	reply_header(req, UNSENT_HEADER, "1");
+	buf_free(&cause);
+}
+
+/*
+ * nginx looks for the key in a folder of its own choosing. If that is an old copy of the store, it
+ * would find old bytes. A folder that is no store here may be this one in nginx's container.
+ */
 static bool
-accel(const struct delivery *delivery)
+is_another_store(const char *folder, const char *root)
+{
+	struct stat theirs, ours;
+	char own_files[PATH_MAX];
+
+	return folder != NULL && !text_equal(folder, root) &&
+	    text_format(own_files, sizeof(own_files), "%s/.larder", folder) &&
+	    stat(own_files, &theirs) == 0 && stat(folder, &theirs) == 0 && stat(root, &ours) == 0 &&
+	    file_identity(&theirs) != file_identity(&ours);
+}
+
+static bool
+accel(const struct delivery *delivery, const char *root)
 {
 	struct request *req = delivery->req;
 
 	if (delivery->artifact.tier == TIER_DISK) {
+		const char *folder = request_param(req, "LARDER_STORAGE");
+
+		if (is_another_store(folder, root)) {
+			warn_unsent(req,
+			    "the front server's configuration names another store, %s; replace that with %s",
+			    folder, root);
+			return false;
+		}
 		buf_puts(&req->head, "X-Accel-Redirect: " ACCEL_FILE);
 		percent_encode(&req->head, delivery->artifact.key->path, "/");
 		buf_puts(&req->head, "\r\n");
@@ -154,6 +201,11 @@ sendfile(const struct delivery *delivery, const char *root)
 	if (delivery->artifact.tier != TIER_DISK || delivery->range.kind != RANGE_WHOLE)
 		return false;
 	percent_encode(&path, root, "/");
+	if (!text_equal(path.data, root))
+		warn_unsent(req,
+		    "this front server cannot send files from %s; give STORAGE_DIR a path with only "
+		    "letters, digits and /-._~",
+		    root);
 	buf_puts(&path, "/");
 	percent_encode(&path, delivery->artifact.key->path, "/");
 
@@ -185,6 +237,18 @@ is_plain(const struct delivery *delivery)
 	    (delivery->range.kind == RANGE_PART && strlen(strchr(range, '-') + 1) <= SAFE_DIGITS);
 }
 
+/* The error that the front server is handling with this request, or 0. */
+static int
+front_status(const struct request *req)
+{
+	int64_t status;
+
+	return text_to_number(request_param(req, "REDIRECT_STATUS"), &status) && status >= 400 &&
+	        status < 600
+	    ? (int)status
+	    : 0;
+}
+
 static bool
 hand_over(const struct delivery *delivery)
 {
@@ -196,8 +260,14 @@ hand_over(const struct delivery *delivery)
 		return false;
 
 	const char *mode = request_param(req, "LARDER_DELIVERY"), *root = artifact_root();
-	if (root == NULL ||
-	    (!(text_equal(mode, "accel") && accel(delivery)) &&
+	if (root != NULL && delivery->is_repeat && artifact->tier == TIER_DISK &&
+	    text_after(request_param(req, "LARDER_REDIRECT") ?: "", ACCEL_S3) == NULL)
+		warn_unsent(req,
+		    "the front server cannot read the files in %s; its configuration must name that "
+		    "folder, and its user must be in their group",
+		    root);
+	if (root == NULL || front_status(req) != 0 ||
+	    (!(text_equal(mode, "accel") && accel(delivery, root)) &&
 	        !(text_equal(mode, "sendfile") && sendfile(delivery, root))))
 		return false;
 	reply_header(req, "Content-Type", TYPE_BYTES);
@@ -274,7 +344,19 @@ deliver(struct request *req, const struct key *key, enum permanence permanence)
 {
 	struct delivery delivery;
 
+	/*
+	 * lighttpd repeats a request after any error, its own refusals too. The mode is left over
+	 * from the first try, so it is set only if that came here.
+	 */
+	const char *mode = request_param(req, "LARDER_DELIVERY");
+	int status = front_status(req);
+	if (status != 0 && mode == NULL) {
+		reply_error(req, status, "The front server did not pass the request on");
+		return -1;
+	}
+
 	delivery.req = req;
+	delivery.is_repeat = text_equal(mode, "again") || status == 403 || status == 404;
 	delivery.permanence = permanence;
 	enum result result = artifact_find(&delivery.artifact, key);
 	if (result != R_DONE) {
@@ -282,11 +364,9 @@ deliver(struct request *req, const struct key *key, enum permanence permanence)
 		return -1;
 	}
 
-	/* nginx asks again when a redirect has failed; that is still the same hit. */
-	bool is_repeat = text_equal(request_param(req, "LARDER_DELIVERY"), "again");
-	if (!is_repeat)
+	if (!delivery.is_repeat)
 		reply_count_hit(req, delivery.artifact.tier);
 	bool has_sent = answer(&delivery);
 	artifact_close(&delivery.artifact);
-	return has_sent && !is_repeat ? delivery.artifact.seal.size : -1;
+	return has_sent && !delivery.is_repeat ? delivery.artifact.seal.size : -1;
 }

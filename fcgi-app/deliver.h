@@ -7,6 +7,9 @@
  *
  * Every decision is made here, and only a plain case is handed over, so clients see the same in all
  * three. Small artifacts always go from here, which is faster and lets each be checked.
+ *
+ * A front server that fails to send what it was handed repeats the request, and then gets the bytes
+ * from here. So a wrong path or mode costs speed, and raises a warning, but loses no hit.
  */
 #ifndef LARDER_DELIVER_H
 #define LARDER_DELIVER_H

@@ -8,6 +8,9 @@
 
 #include "metrics.h"
 
+/* Marks a reply that the front server should have sent from the file, and could not. */
+#define UNSENT_HEADER "X-Larder-Slow"
+
 /* Calls `say` with a few sentences on each. It reads some small files, and needs store_open. */
 void warnings_list(void (*say)(void *arg, const char *text), void *arg);
 

@@ -5,7 +5,7 @@ front_program=lighttpd
 front_stop_signal=INT
 
 front_configure() {
-	cp "$deploy/lighttpd/site.conf" "$deploy/lighttpd/error.json" run/
+	cp "$deploy/lighttpd/site.conf" "$deploy"/lighttpd/error* run/
 	localise "$deploy/lighttpd/larder.conf" run/larder.conf \
 		'":8080"' "\"127.0.0.1:$port\"" '":8443"' "\"127.0.0.1:$tls_port\"" \
 		/usr/share/larder/deploy/lighttpd "$here/run" \

@@ -226,10 +226,19 @@ def test_a_file_that_is_gone_or_outside_the_store_is_not_sent(spare, file):
             "Content-Type: application/octet-stream\r\nCache-Control: immutable\r\n\r\n")
     if spare.front == "nginx":
         head = f"X-Accel-Redirect: /.larder/file/../{file}\r\n\r\n"
-    with pool_replaced(spare, head.encode()):
+    miss = (b"Status: 404 Not Found\r\nX-Request-Id: 2\r\nCache-Control: no-store\r\n"
+            b'Content-Type: application/json\r\n\r\n{"message":"Not in the cache"}')
+    with pool_replaced(spare, [head.encode(), miss]):
         reply = Blob(spare.client()).get()
-    assert reply.is_error(403 if spare.front == "lighttpd" and "token" in file else 404)
-    assert "no-store" in reply.headers.get_all("Cache-Control")
+    assert reply.is_error(404)
+    assert reply.headers.get_all("Cache-Control") == ["no-store"]
+
+
+def test_a_pool_that_dies_when_it_is_asked_again_is_no_hit(spare):
+    head = (f"X-Sendfile: {spare.storage}/evicted\r\n" if spare.front != "nginx" else
+            "X-Accel-Redirect: /.larder/file/evicted\r\n")
+    with pool_replaced(spare, [f"{head}X-Request-Id: 1\r\n\r\n".encode(), b""], dies=True):
+        assert Blob(spare.client()).get().status >= 400
 
 
 def test_an_upload_over_http2_may_have_two_mib_in_flight(stack):

@@ -111,7 +111,10 @@ def upload_window(port, path):
 
 
 class FakePool(socketserver.ThreadingUnixStreamServer):
-    """Takes the place of a stack's pool. Answers a request with `output`, and may die after it."""
+    """
+    Takes the place of a stack's pool. Answers a request with `output`, or with the next item if
+    that is a list, and may die after it.
+    """
     daemon_threads = True
 
     def __init__(self, path, output, dies=False):
@@ -138,8 +141,9 @@ class FakePoolHandler(socketserver.StreamRequestHandler):
         while (kind, size) != (self.STDIN, 0):
             _, kind, _, size, padding = struct.unpack("!BBHHBx", self.rfile.read(8))
             self.rfile.read(size + padding)
-        if self.server.output:
-            self.send(self.STDOUT, self.server.output)
+        output = self.server.output
+        if output := output.pop(0) if isinstance(output, list) else output:
+            self.send(self.STDOUT, output)
         if not self.server.dies:
             self.send(self.STDOUT, b"")
             self.send(self.END_REQUEST, bytes(8))
