@@ -28,10 +28,10 @@ budget_take(int64_t bytes)
 	if (bytes <= FREE_MAX)
 		return R_DONE;
 
-	int64_t deadline = clock_steady() + (held > 0 ? WAIT_MAX_HOLDING : WAIT_MAX);
+	int64_t deadline = clock_running() + (held > 0 ? WAIT_MAX_HOLDING : WAIT_MAX);
 	pthread_mutex_lock(&mutex);
 	bool may_wait = ++waiters <= settings.fcgi_threads / 2; /* the rest are for hits */
-	while (spent + bytes > BUDGET && may_wait && clock_steady() < deadline) {
+	while (spent + bytes > BUDGET && may_wait && clock_running() < deadline) {
 		thread_will_wait();
 		stall_free_memory();
 		thread_wait(&released, &mutex, POLL);

@@ -30,7 +30,7 @@ waits_of(const char *project, bool may_be_silent)
 void
 stall_begin(struct stall *stall)
 {
-	stall->began = clock_steady();
+	stall->began = clock_running();
 	stall->project_waits = waits_of(stall->project ?: "", stall->may_be_silent);
 	stall->is_disconnected = false;
 	pthread_mutex_lock(&mutex);
@@ -57,7 +57,7 @@ stall_end(struct stall *stall, size_t moved)
 		forget(stall);
 	pthread_mutex_unlock(&mutex);
 
-	stall->waited += clock_steady() - stall->began;
+	stall->waited += clock_running() - stall->began;
 	if ((stall->moved += (int64_t)moved) >= PROGRESS)
 		stall->moved = stall->waited = 0;
 }
@@ -86,7 +86,7 @@ static bool
 disconnect_one(int more_waits_than, bool may_be_silent)
 {
 	struct stall *stall, *worst = NULL;
-	int64_t now = clock_steady();
+	int64_t now = clock_running();
 	int most = more_waits_than + 1, busiest = 0;
 
 	LIST_FOREACH(stall, &waiting, link)
@@ -163,7 +163,7 @@ stall_end_silence(void)
 void
 stall_free_memory(void)
 {
-	int64_t now = clock_steady();
+	int64_t now = clock_running();
 
 	pthread_mutex_lock(&mutex);
 	for (struct stall *stall = LIST_FIRST(&waiting), *next; stall != NULL; stall = next) {

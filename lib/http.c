@@ -369,11 +369,26 @@ http_loop_close(struct http_loop *loop)
 	free(loop);
 }
 
+/*
+ * libcurl's time-outs count the time for which this process was stopped. `began` is the start of
+ * the run, moved on by that time.
+ */
+static void
+restart_if_stopped(struct http_loop *loop, struct http_call *call, int64_t began)
+{
+	if (!call->timed_out || call->reply_headers.size > 0 || began - call->began < CLOCK_GAP)
+		return;
+	call->timed_out = false;
+	call->error[0] = '\0';
+	call->sent = 0;
+	add_call(loop, call, began);
+}
+
 void
 http_run(struct http_call *calls, size_t count)
 {
 	struct http_loop *loop = http_loop_open(count < CALLS_SHARED ? count : CALLS_SHARED);
-	int64_t began = clock_steady();
+	int64_t began = clock_steady(), running_from = clock_running();
 	size_t next = 0, borrowed = 0;
 
 	while (next < count || loop->running > 0) {
@@ -387,8 +402,11 @@ http_run(struct http_call *calls, size_t count)
 			add_call(loop, &calls[next++], began);
 		}
 		loop->ended = NULL;
-		if (loop->running > 0)
-			http_loop_wait(loop, 200);
+
+		struct http_call *ended = loop->running > 0 ? http_loop_wait(loop, 200) : NULL;
+		began = clock_steady() - (clock_running() - running_from);
+		for (; ended != NULL; ended = http_loop_next(loop))
+			restart_if_stopped(loop, ended, began);
 	}
 	shared_calls -= borrowed;
 	http_loop_close(loop);

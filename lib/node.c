@@ -182,9 +182,16 @@ region_lock(pthread_mutex_t *mutex)
 bool
 region_lock_within(pthread_mutex_t *mutex, int64_t ms)
 {
-	struct timespec until = clock_monotonic_after(ms);
+	int64_t deadline = clock_running() + ms;
 
-	return is_locked(mutex, pthread_mutex_clocklock(mutex, CLOCK_MONOTONIC, &until));
+	/* When the pool is stopped, the holder stands still too. */
+	do {
+		struct timespec until = clock_monotonic_after(min64(ms, CLOCK_GAP / 2));
+
+		if (is_locked(mutex, pthread_mutex_clocklock(mutex, CLOCK_MONOTONIC, &until)))
+			return true;
+	} while ((ms = deadline - clock_running()) > 0);
+	return false;
 }
 
 void

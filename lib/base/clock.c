@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <time.h>
 
 #include "base/file.h"
@@ -41,6 +42,17 @@ int64_t
 clock_steady(void)
 {
 	return clock_steady_us() / 1000;
+}
+
+int64_t
+clock_running(void)
+{
+	static _Atomic int64_t read_at, elapsed;
+	int64_t now = clock_steady(), last = read_at;
+
+	if (now > last && atomic_compare_exchange_strong(&read_at, &last, now))
+		elapsed += min64(now - last, CLOCK_GAP);
+	return elapsed;
 }
 
 struct timespec

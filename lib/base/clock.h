@@ -19,6 +19,14 @@ int64_t clock_wall_ns(void);
 int64_t clock_steady(void);
 int64_t clock_steady_us(void);
 
+/*
+ * A clock of this process alone, which stands still while it is stopped (SIGSTOP, a paused
+ * container): for time-outs that blame somebody else. It takes any gap of more than CLOCK_GAP
+ * between two readings for a stop, so whoever waits on it must read it more often than that.
+ */
+#define CLOCK_GAP 500
+int64_t clock_running(void);
+
 /* For a timed wait on CLOCK_MONOTONIC. */
 struct timespec clock_monotonic_after(int64_t ms);
 
