@@ -3,17 +3,20 @@
 #include <stdlib.h>
 
 #include "auth/auth.h"
+#include "auth/jwt.h"
 #include "log.h"
 #include "pool.h"
 #include "program.h"
+#include "reload.h"
 #include "router.h"
 #include "server.h"
+#include "settings/public_keys.h"
 #include "settings/settings.h"
 #include "store/upkeep/store.h"
 #include "usage.h"
 
 static const char usage[] =
-    "usage: larder-fcgi [--config FILE]\n"
+    "usage: larder-fcgi [--config FILE] [--check]\n"
     "       larder-fcgi --routes\n"
     "\n"
     "Serves the Larder build cache over FastCGI, on a socket that it is given:\n"
@@ -22,12 +25,26 @@ static const char usage[] =
     "  systemctl start larder-fcgi.socket\n"
     "\n"
     "To try it behind nginx with nothing to set up, run larder-stack.\n"
+    "--check says whether it could start with the settings. SIGUSR2 reloads them.\n"
     "--routes lists each route with its methods, access and protocol.\n";
+
+/* Safe beside a pool that is running. */
+static int
+check(void)
+{
+	reload_check_settings();
+	if (!jwt_start())
+		log_fatal(PUBLIC_KEYS_RULE);
+	return EXIT_SUCCESS;
+}
 
 int
 main(int argc, char **argv)
 {
+	reload_prepare(argv);
+
 	char **args = program_arguments(argv, usage);
+	bool is_check = program_flag(args, "--check");
 
 	if (program_flag(args, "--routes")) {
 		router_print(stdout);
@@ -35,6 +52,8 @@ main(int argc, char **argv)
 	}
 	if (*args != NULL)
 		program_usage_error("unexpected argument %s", *args);
+	if (is_check)
+		return check();
 
 	program_start_service(true);
 	int listener = pool_find_listener();
@@ -42,6 +61,8 @@ main(int argc, char **argv)
 		fprintf(stderr, "larder-fcgi: there is no socket to listen on.\n\n%s", usage);
 		return EXIT_USAGE;
 	}
+
+	pool_inherit();
 
 	/* What can stop start-up does so here, once. No database stays open across the fork. */
 	store_open();

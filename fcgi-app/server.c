@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <malloc.h>
 #include <poll.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/epoll.h>
 #include <sys/resource.h>
@@ -11,13 +12,19 @@
 #include <unistd.h>
 
 #include "base/thread.h"
+#include "kept.h"
 #include "log.h"
 #include "metrics.h"
 #include "program.h"
+#include "reload.h"
 #include "reply.h"
 #include "settings/settings.h"
 #include "stall.h"
 #include "store/upkeep/store.h"
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/lsan_interface.h>
+#endif
 
 /*
  * One thread serves hits from memory faster than two, which mostly wake each other. But a read that
@@ -30,13 +37,22 @@
 
 #define SPARE_THREAD_LIFE (20 * SECONDS)
 #define TICK 200
+#define TICK_WHILE_STOPPING 20
 #define TRIM_EVERY (10 * SECONDS)
-#define QUIET_TIME 100
+
+/* How long a process that is stopping waits for the front server to close an idle connection. */
+#define CLOSE_PATIENCE (2 * SECONDS)
+
+/* What epoll holds for a connection. */
+struct peer {
+	struct conn *conn;
+	struct kept kept;
+};
 
 static int poller, listening;
 static void (*serve_request)(struct conn *);
 static atomic_bool is_stopping, is_over;
-static metric in_flight, finished, polling;
+static metric connections, in_flight, finished, polling;
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t slot_free = PTHREAD_COND_INITIALIZER;
@@ -144,22 +160,29 @@ reclaim_threads(void)
 
 /* Each event goes to one thread, and then the descriptor is silent until watched again. */
 static bool
-watch(int operation, int fd, struct conn *conn)
+watch(int operation, int fd, struct peer *peer)
 {
-	struct epoll_event event = { EPOLLIN | EPOLLONESHOT, { .ptr = conn } };
+	struct epoll_event event = { EPOLLIN | EPOLLONESHOT, { .ptr = peer } };
 
 	return epoll_ctl(poller, operation, fd, &event) == 0;
 }
 
 static void
-serve_connection(struct conn *conn, int operation)
+serve_connection(struct peer *peer, int operation)
 {
-	while (conn_begin(conn)) {
+	struct conn *conn = peer->conn;
+
+	for (kept_end(&peer->kept); conn_begin(conn); kept_end(&peer->kept)) {
 		serve_request(conn);
-		if (!conn_end(conn) || watch(operation, conn_fd(conn), conn))
+		if (!conn_end(conn))
+			break;
+		kept_begin(&peer->kept, conn_fd(conn));
+		if (watch(operation, conn_fd(conn), peer))
 			return;
 		thread_will_wait(); /* epoll has no room for it, so this thread stays with it */
 	}
+	free(peer);
+	connections--;
 }
 
 static void
@@ -177,10 +200,15 @@ accept_connection(void)
 	if (fd == -1)
 		return;
 
-	struct conn *conn = conn_new(fd);
+	struct peer *peer = xcalloc(1, sizeof(*peer));
+#ifdef __SANITIZE_ADDRESS__
+	__lsan_ignore_object(peer); /* while it is idle, only epoll points to it */
+#endif
+	peer->conn = conn_new(fd);
+	connections++;
 	if (recv(fd, &(char){ 0 }, 1, MSG_PEEK | MSG_DONTWAIT) == 1 ||
-	    !watch(EPOLL_CTL_ADD, fd, conn))
-		serve_connection(conn, EPOLL_CTL_ADD);
+	    !watch(EPOLL_CTL_ADD, fd, peer))
+		serve_connection(peer, EPOLL_CTL_ADD);
 }
 
 static void *
@@ -211,33 +239,68 @@ run_thread(void *arg)
 	return NULL;
 }
 
-/* A request may be on its way on a connection that looks idle, so it takes a quiet moment too. */
-static void
-finish_requests(void)
+/* Waits for up to `ms`, and then does what is due. Returns the signal that came, or -1. */
+static int
+tick(const sigset_t *signals, int64_t ms)
 {
-	int64_t deadline = clock_steady() + settings.shutdown_timeout, seen;
+	static int64_t trimmed_at;
+	int received = sigtimedwait(signals, NULL, &(struct timespec){ .tv_nsec = ms * 1000000 });
 
+	if (received != -1)
+		return received;
+	fit_slots();
+	reclaim_threads();
+	store_tend();
+	if (clock_running() - trimmed_at >= TRIM_EVERY) {
+		trimmed_at = clock_running();
+		malloc_trim(0);
+	}
+	return -1;
+}
+
+static void
+stop_accepting(void)
+{
 	is_stopping = true;
 	conn_keep_none();
+	kept_dismiss_all();
 	epoll_ctl(poller, EPOLL_CTL_DEL, listening, NULL);
 
 	/* The socket is let go for a new pool to bind, but its number must not be reused yet. */
 	dup3(poller, listening, O_CLOEXEC);
-	do {
+}
+
+/* After a reload nobody waits for this process, so SHUTDOWN_TIMEOUT counts only from a stop. */
+static void
+finish_requests(const sigset_t *signals, int received)
+{
+	int64_t deadline = INT64_MAX, busy_at = clock_running(), seen = finished;
+
+	for (;; received = tick(signals, TICK_WHILE_STOPPING)) {
+		int64_t now = clock_running();
+
+		if (received != -1 && received != RELOAD_SIGNAL)
+			deadline = min64(deadline, now + max64(settings.shutdown_timeout, TICK));
+		if (in_flight > 0 || finished != seen)
+			busy_at = now;
 		seen = finished;
-		clock_sleep(QUIET_TIME);
-	} while ((in_flight > 0 || finished != seen) && clock_steady() < deadline);
-	for (is_over = true; in_flight > 0; clock_sleep(1))
-		if (clock_steady() >= deadline)
+		if (now >= deadline ||
+		    (in_flight == 0 && (connections == 0 || now - busy_at >= CLOSE_PATIENCE)))
+			is_over = true;
+		if (is_over && in_flight == 0)
+			return;
+		if (now >= deadline)
 			log_fatal("stopping with requests in flight, after SHUTDOWN_TIMEOUT");
+	}
 }
 
 void
 server_run(int listener, void (*serve)(struct conn *conn))
 {
 	sigset_t signals = program_block_signals();
-	int64_t trimmed_at = clock_steady();
+	int received;
 
+	sigaddset(&signals, RELOAD_SIGNAL);
 	listening = listener;
 	serve_request = serve;
 	poller = epoll_create1(EPOLL_CLOEXEC);
@@ -248,15 +311,8 @@ server_run(int listener, void (*serve)(struct conn *conn))
 	thread_set_wait_hook(leave_slot);
 
 	fit_slots();
-	while (
-	    sigtimedwait(&signals, NULL, &(struct timespec){ .tv_nsec = TICK * 1000000L }) == -1) {
-		fit_slots();
-		reclaim_threads();
-		store_tend();
-		if (clock_steady() - trimmed_at >= TRIM_EVERY) {
-			trimmed_at = clock_steady();
-			malloc_trim(0);
-		}
-	}
-	finish_requests();
+	while ((received = tick(&signals, TICK)) == -1)
+		continue;
+	stop_accepting();
+	finish_requests(&signals, received);
 }

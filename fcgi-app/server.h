@@ -11,7 +11,7 @@
 
 #include "request.h"
 
-/* Serves until SIGTERM, then until the requests in flight are done. */
+/* Serves until SIGTERM or RELOAD_SIGNAL, then until the requests in flight are done. */
 void server_run(int listener, void (*serve)(struct conn *conn));
 
 /* True when so many threads wait that the rest must be kept for hits. */
