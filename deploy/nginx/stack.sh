@@ -18,7 +18,7 @@ bucket_may_use_tls() {
 }
 
 front_configure() {
-	local clear_http2="listen 127.0.0.1:$((port + 1)) http2 reuseport;" tls_http2=' http2' file
+	local clear_http2="listen $listen:$((port + 1)) http2 reuseport;" tls_http2=' http2' file
 	local authorities=/etc/ssl/certs/ca-certificates.crt
 
 	grpc_port=$((port + 1))
@@ -42,9 +42,9 @@ front_configure() {
 
 	for file in larder-site.conf larder-locations.conf larder-fastcgi.conf; do
 		localise "$deploy/nginx/$file" "run/$file" \
-			'listen 8080 ' "listen 127.0.0.1:$port backlog=4096 " \
+			'listen 8080 ' "listen $listen:$port backlog=4096 " \
 			'listen 8081 http2 reuseport;' "$clear_http2" \
-			'listen 8443 ssl http2' "listen 127.0.0.1:$tls_port ssl$tls_http2" \
+			'listen 8443 ssl http2' "listen $listen:$tls_port ssl$tls_http2" \
 			/etc/nginx/snippets/ "$here/run/" \
 			/var/log/nginx/larder.log "$here/log/access.log" \
 			/etc/ssl/certs/ca-certificates.crt "\"$authorities\""

@@ -35,10 +35,11 @@ class Stack:
     the folder with the programs, may change between them.
     """
 
-    def __init__(self, dir, front="nginx", worker=True, tls=False, build=BUILD, **settings):
+    def __init__(self, dir, front="nginx", worker=True, tls=False, build=BUILD, config=os.devnull,
+                 **settings):
         self.dir, self.front, self.has_worker, self.build = Path(dir), front, worker, build
         self.storage, self.data = self.dir / "storage", self.dir / "data"
-        self.settings = {**DEFAULTS, **settings}
+        self.config, self.settings = config, {**DEFAULTS, **settings}
         self.port = free_ports(3)
         self.tls_port = self.port + 2 if tls else None
         self.url = f"http://127.0.0.1:{self.port}"
@@ -51,7 +52,7 @@ class Stack:
 
     def start(self):
         command = [self.build / "larder-stack", "--dir", self.dir, "--port", str(self.port)]
-        command += ["--front", self.front, "--config", os.devnull]
+        command += ["--front", self.front, "--config", self.config]
         command += [] if self.has_worker else ["--no-worker"]
         command += ["--tls-port", str(self.tls_port)] if self.tls_port else []
         with open(self.dir / "stack.log", "ab") as log:
