@@ -28,6 +28,7 @@ larder_worker_LDADD = $(LARDER_LIBS)
 larderctl_SOURCES = \
 	ctl/access.c ctl/access.h \
 	ctl/adopt.c \
+	ctl/audit.c \
 	ctl/builds.c \
 	ctl/check.c ctl/check.h \
 	ctl/check_remote.c \
@@ -36,9 +37,12 @@ larderctl_SOURCES = \
 	ctl/common.c \
 	ctl/ctl.h \
 	ctl/fsck.c \
+	ctl/ls.c \
 	ctl/main.c \
 	ctl/progress.c \
 	ctl/quota.c \
+	ctl/rm.c \
+	ctl/selector.c ctl/selector.h \
 	ctl/status.c \
 	ctl/token.c \
 	ctl/trust.c

@@ -20,6 +20,8 @@ ctl_expect_end(char **args)
 void
 ctl_start(void)
 {
+	ctl_operator(); /* before root becomes the service user */
+
 	const char *notice = program_start();
 
 	if (notice != NULL)

@@ -3,13 +3,16 @@
 #define LARDER_CTL_H
 
 #include "program.h"
+#include "result.h"
 
 int adopt_command(char **args);
 int builds_command(char **args);
 int check_command(char **args);
 int clean_command(char **args);
 int fsck_command(char **args);
+int ls_command(char **args);
 int quota_command(char **args);
+int rm_command(char **args);
 int status_command(char **args);
 int token_command(char **args);
 int trust_command(char **args);
@@ -29,5 +32,14 @@ void ctl_require(const char *refusal);
 /* On a terminal, shows how far long work has come, on a line that ctl_progress_end wipes. */
 void ctl_progress(const char *format, ...) PRINTF(1, 2);
 void ctl_progress_end(void);
+
+/* "user:NAME": who runs this, or ran sudo. */
+const char *ctl_operator(void);
+
+/* Tells the system's log what the operator has done. */
+void ctl_audit(const char *format, ...) PRINTF(1, 2);
+
+/* Prints what cluster_announce has come to. */
+void ctl_report_announcement(enum result result);
 
 #endif

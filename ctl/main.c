@@ -16,6 +16,10 @@ static const char usage[] =
     "  builds [ACCOUNT/PROJECT] [--json]\n"
     "                   list the recent builds that Bazel has reported\n"
     "  fsck [--repair]  check that each file has a row and matches its checksum\n"
+    "  ls ACCOUNT/PROJECT [KEY] [--tool TOOL] [--writer NAME] [--since DURATION] [--json]\n"
+    "                   list what a project holds, here and in S3, and who wrote it\n"
+    "  rm ACCOUNT/PROJECT [KEY] [--tool TOOL] [--writer NAME] [--since DURATION] [--dry-run]\n"
+    "                   remove what ls would list, here and in S3\n"
     "  clean ACCOUNT/PROJECT\n"
     "                   empty a project: on disk, in the databases and in S3\n"
     "  quota ACCOUNT/PROJECT [SIZE | none | default]\n"
@@ -45,7 +49,9 @@ static const struct {
 	{ "check", check_command },
 	{ "clean", clean_command },
 	{ "fsck", fsck_command },
+	{ "ls", ls_command },
 	{ "quota", quota_command },
+	{ "rm", rm_command },
 	{ "status", status_command },
 	{ "token", token_command },
 	{ "trust", trust_command },

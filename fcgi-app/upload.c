@@ -18,7 +18,7 @@ upload_body(struct request *req, const struct key *key, struct upload_options op
 {
 	struct writer writer;
 
-	if (writer_begin(&writer, key, options.mode, req->length) == R_DONE) {
+	if (writer_begin(&writer, key, options.mode, req->length, req->writer) == R_DONE) {
 		enum result result =
 		    request_pour(req, settings.max_artifact_size, writer_append, &writer);
 
@@ -26,6 +26,7 @@ upload_body(struct request *req, const struct key *key, struct upload_options op
 			writer.result = result;
 	}
 	writer.seal.is_declared = options.is_declared;
+	provenance_set_name(&writer.seal.provenance, options.name);
 	if (options.attributes != NULL)
 		text_copy(
 		    writer.seal.attributes, sizeof(writer.seal.attributes), options.attributes);

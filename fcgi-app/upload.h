@@ -10,6 +10,7 @@ struct upload_options {
 	const struct sha256 *sum; /* that the body must have */
 	bool is_declared;         /* downloads repeat that sum */
 	const char *attributes;
+	const char *name; /* the tool's own key, if `key` is a hash of it */
 };
 
 /* Streams the body into the store. R_EXISTS if the first upload wins and this is a repeat. */

@@ -6,6 +6,7 @@
 #include "service.h"
 #include "settings/settings.h"
 #include "settings/slips.h"
+#include "store/upkeep/cluster.h"
 
 #define UNSENT_NOTE "unsent"
 #define UNSENT_LIFE HOURS
@@ -64,6 +65,8 @@ warnings_job_is_overdue(const struct job_metrics *job)
 {
 	int64_t last = job->last_run;
 
+	if (text_equal(job->name, "sync"))
+		return false; /* the pool runs it, and tell_of_lag speaks of it */
 	if (last == 0 && (last = service_started_at(SERVICE_POOL)) == 0)
 		return false;
 	return is_late(last, interval_of(job->name)) && !lock_is_held(job->name);
@@ -126,6 +129,18 @@ tell_of_unsent(const struct listener *to)
 }
 
 static void
+tell_of_lag(const struct listener *to)
+{
+	int64_t lag = cluster_lag();
+
+	if (lag > 0 && service_is_running(SERVICE_POOL))
+		tell(to,
+		    "This node is %s behind the other nodes, and may serve what they have removed: "
+		    "it cannot sync through the bucket. Run `larderctl check`.",
+		    phrase_duration(lag).text);
+}
+
+static void
 tell_of_slip(void *to, const char *slip, const char *advice)
 {
 	tell(to, "%s; %s.", slip, advice);
@@ -142,6 +157,7 @@ warnings_list(void (*say)(void *arg, const char *text), void *arg)
 	for (enum service service = 0; service < SERVICE_COUNT; service++)
 		tell_of_changes(&to, service);
 	tell_of_unsent(&to);
+	tell_of_lag(&to);
 	slips_find(tell_of_slip, &to);
 }
 

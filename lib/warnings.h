@@ -1,7 +1,8 @@
 /*
  * What an operator should know about a node that may well look healthy: a service that is not
  * running or has outdated settings, a job that is overdue, a front server that cannot send files,
- * and slips in the settings. The store's own troubles are in summary_problems.
+ * a node that is behind the others, and slips in the settings. The store's own troubles are in
+ * summary_problems.
  */
 #ifndef LARDER_WARNINGS_H
 #define LARDER_WARNINGS_H

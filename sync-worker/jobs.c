@@ -3,6 +3,7 @@
 #include "settings/settings.h"
 #include "store/upkeep/clean.h"
 #include "store/upkeep/scan.h"
+#include "store/upkeep/sweep.h"
 #include "store/upkeep/transfer.h"
 #include "store/upkeep/trim.h"
 
@@ -22,6 +23,20 @@ REPORTER(KV_EVICT)
 REPORTER(MAINTAIN)
 
 static const int64_t minute = MINUTES, ten_minutes = 10 * MINUTES, hour = HOURS;
+
+static enum result
+clean(progress_fn *go_on)
+{
+	enum result result = clean_finish(go_on);
+
+	return result == R_CUT ? result : sweep_finish_all(go_on) ?: result;
+}
+
+static bool
+is_cleaning_due(void)
+{
+	return clean_is_pending() || sweep_is_due();
+}
 
 static enum result
 upload(progress_fn *go_on)
@@ -57,7 +72,7 @@ is_maintenance_due(void)
 #define JOB(job, name, ...) [job] = { name, __VA_ARGS__, .go_on = report_##job }
 
 struct job jobs[JOB_COUNT] = {
-	JOB(CLEAN, "clean", clean_finish, &ten_minutes, clean_is_pending),
+	JOB(CLEAN, "clean", clean, &ten_minutes, is_cleaning_due),
 	JOB(ORPHANS, "orphans", scan_store, &settings.orphan_scan_interval, scan_is_unfinished,
 	    .is_costly = true),
 	JOB(UPLOAD, "upload", upload, &settings.s3_upload_interval, upload_is_due,

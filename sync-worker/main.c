@@ -20,7 +20,7 @@ static const char usage[] =
     "jobs (all, if none is named) until they are done. --check says whether it\n"
     "could start with the settings. SIGUSR2 reloads them.\n"
     "\n"
-    "  clean     remove what is left of cleaned projects\n"
+    "  clean     remove what is left after cleans and removals\n"
     "  orphans   match the files on disk with the index\n"
     "  upload    send new artifacts to S3\n"
     "  hydrate   fetch from S3 what was asked for\n"

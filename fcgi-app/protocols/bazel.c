@@ -45,6 +45,16 @@ bazel_put_blob(struct request *req)
 		    upload_body(req, &key, (struct upload_options){ PUT_IF_ABSENT, &sum }), 200);
 }
 
+void
+bazel_delete_blob(struct request *req)
+{
+	struct sha256 sum;
+	struct key key;
+
+	if (find_key(req, BAZEL_BLOBS, &key, &sum))
+		reply_removed(req, &key);
+}
+
 /* ccache keeps bytes of its own here, which name no blobs. */
 static bool
 lacks_outputs(const struct project *project, struct spool *result)
@@ -143,5 +153,5 @@ bazel_delete_action(struct request *req)
 	struct key key;
 
 	if (find_key(req, BAZEL_ACTIONS, &key, &sum))
-		reply_stored(req, artifact_delete(&key), 204);
+		reply_removed(req, &key);
 }

@@ -45,3 +45,14 @@ cas_upload(struct request *req)
 	else
 		tuist_upload(req, &key, USAGE_CAS, 204, 204);
 }
+
+void
+cas_delete(struct request *req)
+{
+	struct key key;
+
+	if (!key_for_cas(&key, &req->project, req->id))
+		reply_error(req, 422, "Invalid artifact id");
+	else
+		reply_removed(req, &key);
+}

@@ -32,3 +32,12 @@ gradle_upload(struct request *req)
 	if (find_key(req, &key))
 		tuist_upload(req, &key, USAGE_GRADLE, 201, 200);
 }
+
+void
+gradle_delete(struct request *req)
+{
+	struct key key;
+
+	if (find_key(req, &key))
+		reply_removed(req, &key);
+}

@@ -86,6 +86,8 @@ keyvalue_put(struct request *req)
 
 	if (body == NULL)
 		return;
+	provenance_set_writer(&entry.provenance, req->writer);
+	provenance_set_name(&entry.provenance, json_text(id));
 	if (json_object_get_string_len(id) == 0 ||
 	    !make_entry(&entry, &req->project, json_member(body, "entries", json_type_array)))
 		reply_error(req, 400,
@@ -96,4 +98,15 @@ keyvalue_put(struct request *req)
 		reply_stored(req, entry_put(&entry, &key), 204);
 	entry_free(&entry);
 	json_object_put(body);
+}
+
+void
+keyvalue_delete(struct request *req)
+{
+	struct key key;
+
+	if (!key_for_entry(&key, &req->project, req->id))
+		reply_error(req, 422, "Invalid cas_id");
+	else
+		reply_removed(req, &key);
 }

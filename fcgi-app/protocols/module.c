@@ -133,7 +133,7 @@ module_complete(struct request *req)
 	} else {
 		enum result result = multipart_complete(&req->project, session,
 		    count_parts(json_member(body, "parts", json_type_array)),
-		    declared != NULL ? &sum : NULL);
+		    declared != NULL ? &sum : NULL, req->writer);
 
 		if (result == R_CUT)
 			reply_error(req, 400,
@@ -142,4 +142,13 @@ module_complete(struct request *req)
 			reply_for_session(req, result);
 	}
 	json_object_put(body);
+}
+
+void
+module_delete(struct request *req)
+{
+	struct key key;
+
+	if (find_key(req, &key))
+		reply_removed(req, &key);
 }

@@ -38,6 +38,7 @@ nx_put(struct request *req)
 	if (!plain_key(req, &key))
 		return;
 
-	enum result result = upload_body(req, &key, (struct upload_options){ PUT_IF_ABSENT });
+	enum result result =
+	    upload_body(req, &key, (struct upload_options){ PUT_IF_ABSENT, .name = req->id });
 	reply_stored(req, result, result == R_EXISTS ? 409 : 200);
 }

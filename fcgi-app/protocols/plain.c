@@ -7,6 +7,7 @@
 #include "auth/auth.h"
 #include "store/objects/artifact.h"
 #include "store/objects/presence.h"
+#include "store/objects/remove.h"
 
 struct protocol ccache_protocol = { "ccache" };
 struct protocol maven_protocol = { "maven" };
@@ -41,6 +42,12 @@ refuse_gently(struct request *req, int status, const char *message)
 
 	/* Nix takes a 202 for an error. */
 	reply_empty(req, req->protocol == &files_protocol ? 200 : 202);
+}
+
+void
+reply_removed(struct request *req, const struct key *key)
+{
+	reply_stored(req, remove_key(key, req->writer), 204);
 }
 
 bool
@@ -94,13 +101,14 @@ plain_put(struct request *req)
 	if (!plain_key(req, &key))
 		return;
 
-	enum result result = upload_body(req, &key, (struct upload_options){ PUT_REPLACE });
+	enum result result =
+	    upload_body(req, &key, (struct upload_options){ PUT_REPLACE, .name = req->id });
 	if (result == R_DONE && old_key(req, &key)) {
 		struct probe old = { key, -1 };
 
 		presence_check(&old, 1, PRESENCE_LOCAL);
 		if (probe_found(&old))
-			result = artifact_delete(&key);
+			result = remove_key(&key, req->writer);
 	}
 	reply_stored(req, result, 201);
 }
@@ -110,7 +118,7 @@ plain_delete(struct request *req)
 {
 	struct key key;
 
-	enum result result = old_key(req, &key) ? artifact_delete(&key) : R_DONE;
+	enum result result = old_key(req, &key) ? remove_key(&key, req->writer) : R_DONE;
 	if (plain_key(req, &key))
-		reply_stored(req, result ?: artifact_delete(&key), 204);
+		reply_stored(req, result ?: remove_key(&key, req->writer), 204);
 }

@@ -21,16 +21,17 @@ typedef void handler(struct request *req);
 extern struct protocol cas_protocol, keyvalue_protocol, module_protocol, gradle_protocol,
     clean_protocol;
 
-handler cas_download, cas_upload;
-handler keyvalue_get, keyvalue_put;
-handler module_exists, module_download, module_start, module_part, module_complete;
-handler gradle_download, gradle_upload;
+handler cas_download, cas_upload, cas_delete;
+handler keyvalue_get, keyvalue_put, keyvalue_delete;
+handler module_exists, module_download, module_start, module_part, module_complete, module_delete;
+handler gradle_download, gradle_upload, gradle_delete;
 handler clean_project;
 
 extern struct protocol gradle_tool_protocol, bazel_protocol, ccache_protocol, files_protocol,
     maven_protocol, metro_protocol, sccache_protocol, turbo_protocol, nx_protocol;
 
-handler bazel_get_blob, bazel_put_blob, bazel_get_action, bazel_put_action, bazel_delete_action;
+handler bazel_get_blob, bazel_put_blob, bazel_delete_blob;
+handler bazel_get_action, bazel_put_action, bazel_delete_action;
 
 /* Finds and appends an action result or an asset of at most ACTION_RESULT_MAX bytes. */
 enum result bazel_load_action(struct spool *to, const struct key *key, enum tier *tier);
@@ -43,6 +44,9 @@ handler nx_get, nx_put;
 /* The key for the request's id in the protocol's own folder. On false, it has been refused. */
 bool plain_key(struct request *req, struct key *key);
 bool plain_key_to_read(struct request *req, struct key *key);
+
+/* Removes the key and says 204, also if it was not there. */
+void reply_removed(struct request *req, const struct key *key);
 
 /* Is this status the cache's doing, and not the client's? */
 bool is_fault(int status);

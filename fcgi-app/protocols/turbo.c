@@ -56,8 +56,8 @@ turbo_put(struct request *req)
 		return;
 	}
 
-	enum result result = upload_body(
-	    req, &key, (struct upload_options){ PUT_REPLACE, .attributes = attributes });
+	enum result result = upload_body(req, &key,
+	    (struct upload_options){ PUT_REPLACE, .attributes = attributes, .name = req->id });
 	if (result == R_DONE) {
 		json_object *body = json_object_new_object();
 

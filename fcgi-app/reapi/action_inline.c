@@ -16,7 +16,7 @@
 #define FRAMING 8
 
 static enum result
-store_blob(const struct project *project, const Pb__Digest *digest, struct span data)
+store_blob(const struct request *req, const Pb__Digest *digest, struct span data)
 {
 	struct intake intake;
 	struct writer writer;
@@ -24,7 +24,7 @@ store_blob(const struct project *project, const Pb__Digest *digest, struct span 
 
 	if (!blob_from_digest(&blob, digest) || blob.size != data.size)
 		return R_MISMATCH;
-	intake_begin(&intake, &writer, project, &blob, ENCODING_PLAIN);
+	intake_begin(&intake, &writer, req, &blob, ENCODING_PLAIN);
 	intake_add(&intake, data);
 	intake_end(&intake);
 	if (writer.result == R_DONE)
@@ -40,12 +40,10 @@ has_bytes(struct span message, uint32_t number, struct span *bytes)
 }
 
 static enum result
-extract_file(
-    struct spool *to, const struct project *project, struct span packed, struct span contents)
+extract_file(struct spool *to, const struct request *req, struct span packed, struct span contents)
 {
 	Pb__OutputFile *file = message_unpack(&pb__output_file__descriptor, packed);
-	enum result result =
-	    file != NULL ? store_blob(project, file->digest, contents) : R_MISMATCH;
+	enum result result = file != NULL ? store_blob(req, file->digest, contents) : R_MISMATCH;
 	struct field field;
 	int64_t size = 0;
 
@@ -80,7 +78,7 @@ has_contents(const struct field *field, struct span *contents)
 }
 
 enum result
-action_result_extract(struct spool *to, const struct project *project, struct span packed)
+action_result_extract(struct spool *to, const struct request *req, struct span packed)
 {
 	Pb__ActionResult *action = message_unpack(&pb__action_result__descriptor, packed);
 	enum result result = action != NULL ? R_EXISTS : R_MISMATCH;
@@ -92,9 +90,9 @@ action_result_extract(struct spool *to, const struct project *project, struct sp
 			result = R_DONE;
 	while (result == R_DONE && field_next(&packed, &field)) {
 		if (digest_beside(action, &field) != NULL)
-			result = store_blob(project, digest_beside(action, &field), field.value);
+			result = store_blob(req, digest_beside(action, &field), field.value);
 		else if (has_contents(&field, &contents))
-			result = extract_file(to, project, field.value, contents);
+			result = extract_file(to, req, field.value, contents);
 		else
 			span_pour(field.whole, spool_add, to);
 	}

@@ -20,8 +20,7 @@ bool action_result_is_valid(struct span packed);
  * Stores the bytes that a valid result has inline beside their digest as blobs, and writes the
  * result without them. R_EXISTS, with nothing written, if it has none.
  */
-enum result action_result_extract(
-    struct spool *to, const struct project *project, struct span packed);
+enum result action_result_extract(struct spool *to, const struct request *req, struct span packed);
 
 /* Writes the result with what a GetActionResult asks for inline. False if it asks for nothing. */
 bool action_result_inline(struct spool *to, struct call *call, struct span packed);

@@ -45,13 +45,14 @@ static void
 store_result(struct call *call, const struct key *key, struct span action)
 {
 	struct spool lean = { 0 };
-	enum result result = action_result_extract(&lean, &call->req->project, action);
+	enum result result = action_result_extract(&lean, call->req, action);
 
 	if (result == R_DONE)
 		action = span_of(&lean);
 	if (result == R_DONE || result == R_EXISTS)
-		result =
-		    action.size <= ACTION_RESULT_MAX ? intake_record(key, action) : R_TOO_LARGE;
+		result = action.size <= ACTION_RESULT_MAX
+		    ? intake_record(key, action, call->req->writer)
+		    : R_TOO_LARGE;
 	if (result == R_DONE)
 		grpc_reply_packed(call, action);
 	else if (result == R_MISMATCH)

@@ -74,6 +74,7 @@ asset_require(struct asset_query *query, struct call *call, uint32_t uris, uint3
 	struct span message = span_of(&call->packed);
 
 	query->project = &call->req->project;
+	query->writer = call->req->writer;
 	if (!has_valid_uris(message, uris))
 		reply_error(call->req, 400, "An asset needs 1 to 64 URIs, each of less than 4 KiB");
 	else if (field_count(message, qualifiers) < 0 ||
@@ -154,5 +155,5 @@ asset_store(const struct asset_query *query, const char *uri, struct spool *pack
 	struct key key;
 
 	make_key(&key, query, uri);
-	return packed->result ?: intake_record(&key, span_of(packed));
+	return packed->result ?: intake_record(&key, span_of(packed), query->writer);
 }

@@ -17,6 +17,7 @@
 /* Which assets a request is about. */
 struct asset_query {
 	const struct project *project;
+	const char *writer;
 	bool is_directory;
 	struct sha256 qualifiers;
 };

@@ -163,6 +163,7 @@ download_any(struct fetch *fetch)
 	enum result result = R_DONE;
 
 	download->project = fetch->query.project;
+	download->writer = fetch->query.writer;
 	download->deadline =
 	    clock_steady() + min64(message_time(request->timeout) ?: FETCH_TIME, FETCH_TIME);
 	for (bool has_uri = first_uri(fetch); has_uri; has_uri = next_uri(fetch)) {

@@ -13,7 +13,7 @@
 
 /* Returns a message, if there is one that says more than the writer's result. */
 static const char *
-write_blob(struct writer *writer, const struct project *project, struct span packed)
+write_blob(struct writer *writer, const struct request *req, struct span packed)
 {
 	Pb__BlobUpdate *update = message_unpack(&pb__blob_update__descriptor, packed);
 	const char *refusal = NULL;
@@ -32,7 +32,7 @@ write_blob(struct writer *writer, const struct project *project, struct span pac
 		else if (update != NULL && update->compressor > COMPRESSOR_ZSTD)
 			refusal = ZSTD_ONLY;
 	} else {
-		intake_begin(&intake, writer, project, &blob,
+		intake_begin(&intake, writer, req, &blob,
 		    update->compressor == COMPRESSOR_ZSTD ? ENCODING_ZSTD_IN_BUDGET
 		                                          : ENCODING_PLAIN);
 		intake_add(&intake, data);
@@ -61,7 +61,7 @@ answer_update(struct spool *reply, struct span packed, enum result result, const
 
 /* Takes up to `room` blobs off `rest`, stores them, and adds their outcomes to the reply. */
 static void
-update_group(struct spool *reply, const struct project *project, struct span *rest, size_t room)
+update_group(struct spool *reply, const struct request *req, struct span *rest, size_t room)
 {
 	struct writer *writers = xmalloc(room * sizeof(*writers));
 	const char **refusals = xmalloc(room * sizeof(*refusals));
@@ -69,7 +69,7 @@ update_group(struct spool *reply, const struct project *project, struct span *re
 	size_t count = 0;
 
 	for (; count < room && field_find(rest, REQUEST_ITEMS, &packed); count++)
-		refusals[count] = write_blob(&writers[count], project, packed);
+		refusals[count] = write_blob(&writers[count], req, packed);
 	writer_publish(writers, count);
 	for (size_t i = 0; i < count; i++) {
 		if (field_find(&again, REQUEST_ITEMS, &packed))
@@ -124,8 +124,7 @@ batch_update(struct call *call)
 	if (count < 0 || !require_storable(call, count))
 		return;
 	for (int64_t at = 0; at < count; at += WRITE_GROUP)
-		update_group(
-		    &reply, &call->req->project, &rest, (size_t)min64(count - at, WRITE_GROUP));
+		update_group(&reply, call->req, &rest, (size_t)min64(count - at, WRITE_GROUP));
 	budget_release();
 	grpc_reply_packed(call, span_of(&reply));
 	spool_free(&reply);

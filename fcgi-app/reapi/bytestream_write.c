@@ -120,7 +120,7 @@ write_blob(struct call *call)
 		skip_write(call);
 		return;
 	}
-	intake_begin(&intake, &writer, &call->req->project, &resource->blob,
+	intake_begin(&intake, &writer, call->req, &resource->blob,
 	    resource->is_zstd ? ENCODING_ZSTD : ENCODING_PLAIN);
 	bool is_received = receive(call, &intake, &received);
 	if (!is_received)

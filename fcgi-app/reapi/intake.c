@@ -13,17 +13,17 @@ add_plain(void *arg, const void *data, size_t size)
 }
 
 void
-intake_begin(struct intake *intake, struct writer *writer, const struct project *project,
+intake_begin(struct intake *intake, struct writer *writer, const struct request *req,
     const struct blob *blob, enum encoding encoding)
 {
 	struct key key;
 
 	*intake = (struct intake){ writer, *blob };
-	blob_key(&key, project, blob);
+	blob_key(&key, &req->project, blob);
 	if (blob_is_empty(blob))
 		*writer = (struct writer){ .result = R_EXISTS, .temp.fd = -1 };
 	else
-		intake->result = writer_begin(writer, &key, PUT_IF_ABSENT, blob->size);
+		intake->result = writer_begin(writer, &key, PUT_IF_ABSENT, blob->size, req->writer);
 	if (encoding != ENCODING_PLAIN && intake->result == R_DONE) {
 		intake->is_zstd = true;
 		intake->expander = (struct expander){ blob->size, add_plain, intake,
@@ -69,11 +69,11 @@ intake_end(struct intake *intake)
 }
 
 enum result
-intake_record(const struct key *key, struct span packed)
+intake_record(const struct key *key, struct span packed, const char *who)
 {
 	struct writer writer;
 
-	writer_begin(&writer, key, PUT_REPLACE, packed.size);
+	writer_begin(&writer, key, PUT_REPLACE, packed.size, who);
 	if (!span_pour(packed, writer_append, &writer) && writer.result == R_DONE)
 		writer.result = packed.spool->result;
 	return writer_commit(&writer, NULL);

@@ -22,7 +22,7 @@ struct intake {
 	const char *refusal; /* says more than R_MISMATCH, if it is set */
 };
 
-void intake_begin(struct intake *intake, struct writer *writer, const struct project *project,
+void intake_begin(struct intake *intake, struct writer *writer, const struct request *req,
     const struct blob *blob, enum encoding encoding);
 enum result intake_add(struct intake *intake, struct span data);
 
@@ -30,6 +30,6 @@ enum result intake_add(struct intake *intake, struct span data);
 void intake_end(struct intake *intake);
 
 /* Stores an action result or an asset, in place of any other. */
-enum result intake_record(const struct key *key, struct span packed);
+enum result intake_record(const struct key *key, struct span packed, const char *who);
 
 #endif

@@ -202,7 +202,7 @@ store(struct download *download, CURLU *url, const struct origin *first)
 
 	blob_key(&unknown, download->project, &(struct blob){ 0 });
 	integrity_begin(&download->integrity);
-	if (writer_begin(writer, &unknown, PUT_IF_ABSENT, -1) == R_DONE)
+	if (writer_begin(writer, &unknown, PUT_IF_ABSENT, -1, download->writer) == R_DONE)
 		follow(&transfer, url, first);
 	download->blob = (struct blob){ hasher_end(transfer.hasher), writer->seal.size };
 	if (!integrity_end(&download->integrity) && download->code == GRPC_OK)

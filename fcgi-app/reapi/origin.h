@@ -10,6 +10,7 @@
 
 struct download {
 	const struct project *project;
+	const char *writer;
 	struct integrity integrity;
 	struct buf headers; /* lines that each end in a NUL; only for the URL's own origin */
 	int64_t deadline;

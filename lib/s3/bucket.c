@@ -6,6 +6,7 @@
 
 #include <openssl/evp.h>
 
+#include "base/clock.h"
 #include "base/text.h"
 #include "log.h"
 #include "s3/xml.h"
@@ -16,6 +17,7 @@ struct listing {
 	struct s3_page *page;
 	struct buf root; /* S3_PREFIX and a slash */
 	bool is_encoded, is_malformed;
+	size_t keys_seen, times_seen;
 };
 
 static void
@@ -32,11 +34,35 @@ add_key(void *arg, const char *text)
 	}
 
 	const char *key = text_after(full, buf_text(&listing->root));
+	listing->keys_seen++;
 	if (key != NULL) {
 		page->keys = xrealloc(page->keys, (page->count + 1) * sizeof(char *));
 		page->keys[page->count++] = xstrdup(key);
 	}
 	free(full);
+}
+
+static void
+add_time(void *arg, const char *text)
+{
+	struct listing *listing = arg;
+	struct tm time = { 0 };
+	size_t at = listing->times_seen++;
+
+	if (at < listing->page->count && strptime(text, "%Y-%m-%dT%H:%M:%S", &time) != NULL)
+		listing->page->modified_at[at] = (int64_t)timegm(&time) * SECONDS;
+}
+
+/* They count only if there is one for each key. */
+static void
+read_times(struct listing *listing, const struct buf *reply)
+{
+	struct s3_page *page = listing->page;
+
+	page->modified_at = xcalloc(page->count + 1, sizeof(int64_t));
+	if (!xml_each(reply, "LastModified", add_time, listing) ||
+	    listing->times_seen != page->count || listing->keys_seen != page->count)
+		memset(page->modified_at, 0, page->count * sizeof(int64_t));
 }
 
 bool
@@ -53,33 +79,52 @@ s3_page_read(struct s3_page *page, const struct buf *reply)
 	    xml_find(&text, reply, "IsTruncated") &&
 	    (!text_equal(text.data, "true") ||
 	        xml_find(&page->token, reply, "NextContinuationToken"));
+	read_times(&listing, reply);
 	buf_free(&listing.root);
 	buf_free(&text);
 	return is_valid;
 }
 
-void
-s3_list_prepare(struct http_call *call, const char *bucket, const char *prefix, const char *token)
+static void
+prepare(struct http_call *call, const char *bucket, const char *prefix, const char *token,
+    const char *after)
 {
 	/* XML cannot carry a key with a control character unless it is URL-encoded. */
 	struct s3_request request = { "GET", bucket, NULL,
 		{ { "list-type", "2" }, { "max-keys", "1000" }, { "encoding-type", "url" } } };
-	struct buf full = { 0 };
+	struct buf full = { 0 }, start = { 0 };
 
 	s3_full_key(&full, prefix);
+	if (after != NULL && token == NULL)
+		s3_full_key(&start, after);
+	sigv4_add(request.query, "start-after", start.data);
 	sigv4_add(request.query, "prefix", full.data);
 	sigv4_add(request.query, "continuation-token", token);
 	call->reply_limit = 8 * MiB;
 	s3_prepare(call, &request);
+	buf_free(&start);
 	buf_free(&full);
+}
+
+void
+s3_list_prepare(struct http_call *call, const char *bucket, const char *prefix, const char *token)
+{
+	prepare(call, bucket, prefix, token, NULL);
 }
 
 enum result
 s3_list(struct s3_page *page, const char *bucket, const char *prefix)
 {
-	struct http_call call = { 0 };
+	return s3_list_after(page, bucket, prefix, NULL, 0);
+}
 
-	s3_list_prepare(&call, bucket, prefix, page->token.data);
+enum result
+s3_list_after(struct s3_page *page, const char *bucket, const char *prefix, const char *after,
+    int64_t timeout)
+{
+	struct http_call call = { .timeout = timeout };
+
+	prepare(&call, bucket, prefix, page->token.data, after);
 	http_run(&call, 1);
 	s3_page_free(page);
 
@@ -98,6 +143,7 @@ s3_page_free(struct s3_page *page)
 	for (size_t i = 0; i < page->count; i++)
 		free(page->keys[i]);
 	free(page->keys);
+	free(page->modified_at);
 	buf_free(&page->token);
 	*page = (struct s3_page){ 0 };
 }

@@ -74,11 +74,16 @@ enum result s3_abort_parts(const char *bucket, const char *key, const char *uplo
 /* One page of a listing. Starts zeroed; each call to s3_list replaces it with the next page. */
 struct s3_page {
 	char **keys;
+	int64_t *modified_at; /* of each key; 0 if it is not given */
 	size_t count;
 	struct buf token; /* empty after the last page */
 };
 
 enum result s3_list(struct s3_page *page, const char *bucket, const char *prefix);
+
+/* The same for the keys that sort after `after`, within `timeout`. */
+enum result s3_list_after(struct s3_page *page, const char *bucket, const char *prefix,
+    const char *after, int64_t timeout);
 void s3_page_free(struct s3_page *page);
 
 /* The call for a page and the reading of its reply, for a caller that runs it itself. */

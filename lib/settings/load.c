@@ -293,6 +293,8 @@ check_together(struct buf *error)
 		{ s->s3_xcode_cache_bucket && !s->s3_bucket, &s->s3_xcode_cache_bucket,
 		    "needs S3_BUCKET" },
 		{ s->key_value_shared && !s->s3_bucket, &s->key_value_shared, "needs S3_BUCKET" },
+		{ s->cluster_sync_interval > 0 && !s->s3_bucket, &s->cluster_sync_interval,
+		    "needs S3_BUCKET" },
 		{ s->s3_bucket && !s->s3_endpoint && !s->s3_host, &s->s3_bucket,
 		    "needs S3_ENDPOINT or S3_HOST" },
 		{ s->s3_bucket && s->s3_access_key_id && !s->s3_secret_access_key,

@@ -32,6 +32,7 @@ struct settings {
 	bool s3_virtual_host;
 	int64_t s3_upload_interval, s3_concurrency, s3_part_size;
 	int64_t s3_lookup_timeout, s3_stall_timeout, s3_renew_after;
+	int64_t cluster_sync_interval; /* 0 if it is off */
 
 	const char *s3_access_key_id, *s3_secret_access_key, *s3_session_token;
 	const char *web_identity_token_file, *role_arn, *sts_endpoint;

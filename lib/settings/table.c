@@ -59,6 +59,7 @@ const struct setting setting_table[] = {
 	{ SETTING(S3_LOOKUP_TIMEOUT, DURATION, s3_lookup_timeout), "3s", "100ms", "1m" },
 	{ SETTING(S3_STALL_TIMEOUT, DURATION, s3_stall_timeout), "30s", "1s", "1h" },
 	{ SETTING(S3_RENEW_AFTER, DURATION, s3_renew_after), "30d", "1s" },
+	{ SETTING(CLUSTER_SYNC_INTERVAL, DURATION, cluster_sync_interval), NULL, "100ms", "1h" },
 
 	{ SETTING(S3_ACCESS_KEY_ID, SECRET, s3_access_key_id), .alias = "AWS_ACCESS_KEY_ID" },
 	{ SETTING(S3_SECRET_ACCESS_KEY, SECRET, s3_secret_access_key),

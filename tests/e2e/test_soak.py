@@ -8,6 +8,7 @@ from harness import KIB, MIB, sha256
 from harness.model import Key, body_of
 from harness.protocols import PROTOCOLS, id_of
 from harness.store import cas_key, plant, put_many
+from harness.sync import ClusterWorkload
 from harness.workload import CLEANED, KEPT, NO_ROOM, SETTINGS, Workload
 
 KILLS = int(os.environ.get("LARDER_SOAK", 18))
@@ -74,6 +75,15 @@ def test_a_disk_that_stays_full_takes_uploads_under_kills(
     assert work.finish() == []
     print("\n".join(f"{count:8} {what}" for what, count in sorted(work.tally.items())))
     assert stack.metric("errors_total", kind="damaged_artifact") == 0
+
+
+def test_three_nodes_serve_nothing_removed_and_lose_nothing_else(s3_stack, proxy):
+    settings = SETTINGS | dict(CLUSTER_SYNC_INTERVAL="200ms", S3_LOOKUP_TIMEOUT="1m")
+    work = ClusterWorkload([s3_stack(worker=True, **settings) for _ in range(3)], proxy, SEED)
+    work.storm(max(KILLS // 10, 3))
+    breaches = work.finish()
+    print("\n".join(f"{count:8} {what}" for what, count in sorted(work.tally.items())))
+    assert breaches == [] and work.tally["hits"] and work.tally["spared"]
 
 
 def test_the_checker_finds_planted_faults(s3_stack, proxy, bucket):

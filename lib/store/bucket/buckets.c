@@ -4,7 +4,6 @@
 
 #include "base/text.h"
 #include "settings/settings.h"
-#include "store/bucket/remote.h"
 #include "store/index/facts.h"
 #include "store/index/transfers.h"
 
@@ -45,70 +44,83 @@ buckets_follow_settings(void)
 	return result;
 }
 
-static enum result
-delete_page(const char *bucket, const char *prefix, const struct s3_page *page, int64_t *removed)
+static bool
+is_before(const struct listed *object, int64_t time)
 {
-	char **keys = xmalloc(page->count * sizeof(char *));
-	struct db *db = db_read(DB_METADATA);
-	size_t count = 0;
-
-	for (size_t i = 0; i < page->count; i++) {
-		struct index_entry known = { 0 };
-		struct key key;
-
-		if (key_parse(&key, page->keys[i]) && text_equal(remote_bucket(&key), bucket))
-			index_find(db, &key, &known);
-		if (!known.in_s3 && text_after(page->keys[i], prefix) != NULL)
-			keys[count++] = page->keys[i];
-	}
-
-	enum result result = db_end(db);
-	if (result == R_DONE)
-		result = s3_delete_many(bucket, keys, count);
-	*removed = (int64_t)count;
-	free(keys);
-	return result;
+	return object->modified_at != 0 && object->modified_at < time - CLOCK_SLACK;
 }
 
-struct sweep {
-	const char *bucket;
-	char prefix[sizeof(struct project) + 1];
-	struct s3_page page;
-	int64_t removed;
-};
-
-static enum result
-sweep_page(void *arg)
+/* With other nodes on the bucket, what they have written since the clean is spared too. */
+static enum choice
+choose_cleaned(struct listing *listing, const struct listed *object)
 {
-	struct sweep *sweep = arg;
+	struct index_entry known;
 
-	return s3_list(&sweep->page, sweep->bucket, sweep->prefix)
-	    ?: delete_page(sweep->bucket, sweep->prefix, &sweep->page, &sweep->removed);
-}
-
-static enum result
-delete_objects(const char *bucket, const struct project *project, progress_fn *go_on)
-{
-	struct sweep sweep = { bucket };
-	enum result result;
-
-	if (bucket == NULL)
-		return R_DONE;
-	text_format(sweep.prefix, sizeof(sweep.prefix), "%s/", project->name);
-	do {
-		result = remote_run_alone(project, sweep_page, &sweep);
-		if (result == R_DONE && !go_on(sweep.removed, 0))
-			result = R_CUT;
-	} while (result == R_DONE && sweep.page.token.size > 0);
-	s3_page_free(&sweep.page);
-	return result;
+	if (object->key == NULL)
+		return OBJECT_DELETE;
+	listing->result = listing->result ?: index_look_up(object->key, &known);
+	if (listing->result != R_DONE || known.in_s3)
+		return OBJECT_KEEP;
+	if (settings.cluster_sync_interval == 0 || is_before(object, known.cleaned_at))
+		return OBJECT_DELETE;
+	if (object->seal == NULL)
+		return OBJECT_DESCRIBE;
+	return object->seal->provenance.created_ns / NS_PER_MS <= known.cleaned_at ? OBJECT_DELETE
+	                                                                           : OBJECT_KEEP;
 }
 
 enum result
 buckets_clean(const struct project *project, progress_fn *go_on)
 {
-	enum result result = delete_objects(settings.s3_bucket, project, go_on);
+	char prefix[sizeof(project->name) + 1];
 
-	return result == R_DONE ? delete_objects(settings.s3_xcode_cache_bucket, project, go_on)
-	                        : result;
+	text_format(prefix, sizeof(prefix), "%s/", project->name);
+	return listing_run(&(struct listing){ project, prefix, choose_cleaned, NULL, true, go_on });
+}
+
+/* A file here that is not selected is another version, and takes the object's place. */
+static enum result
+note_deleted(const struct key *key, int64_t until_ns)
+{
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+	struct index_entry known;
+
+	index_find(db, key, &known);
+	if (known.on_disk && known.in_s3)
+		index_add(db, key, &known.seal, known.disk_bytes, FROM_CLIENT);
+	else if (!known.on_disk && !known.has_queued_upload && !key_is_entry(key))
+		index_set_removed(db, key, until_ns);
+	return db_end(db);
+}
+
+bool
+buckets_may_select(const struct selection *selection, const struct listed *object)
+{
+	return object->key != NULL && selection_has_path(selection, object->path) &&
+	    !is_before(object, selection->since_ns / NS_PER_MS) &&
+	    (object->seal == NULL ||
+	        selection_has(
+	            selection, &(struct version){ object->key, &object->seal->provenance }));
+}
+
+static enum choice
+choose_removed(struct listing *listing, const struct listed *object)
+{
+	const struct selection *selection = listing->arg;
+
+	if (!buckets_may_select(selection, object))
+		return OBJECT_KEEP;
+	if (object->seal == NULL)
+		return OBJECT_DESCRIBE;
+	listing->result = listing->result ?: note_deleted(object->key, selection->until_ns);
+	return OBJECT_DELETE;
+}
+
+enum result
+buckets_remove(const struct selection *selection, progress_fn *go_on)
+{
+	struct project project = selection_project(selection);
+
+	return listing_run(
+	    &(struct listing){ &project, selection->path, choose_removed, selection, true, go_on });
 }

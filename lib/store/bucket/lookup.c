@@ -176,6 +176,22 @@ fetch(struct lookup *lookups, size_t count, int64_t began)
 	lock_release(lock);
 }
 
+/* After S3 has answered, so that a removal in the meantime counts. */
+static void
+drop_removed(struct lookup *lookups, size_t count)
+{
+	struct db *db = db_read(DB_METADATA);
+
+	for (struct lookup *lookup = lookups; lookup < lookups + count; lookup++) {
+		if (lookup->result == R_DONE &&
+		    (index_is_removed_in_s3(db, lookup->key, &lookup->seal) || !db_ok(db))) {
+			lookup->result = db_ok(db) ? R_MISSING : R_BUSY;
+			buf_free(&lookup->body);
+		}
+	}
+	db_end(db);
+}
+
 static bool
 changes_index(const struct lookup *lookup)
 {
@@ -202,8 +218,8 @@ update_index(const struct lookup *lookups, size_t count)
 			continue;
 		if (db == NULL)
 			db = db_write(DB_METADATA, is_there ? DB_OPTIONAL : DB_LAZY);
-		index_note_remote(db, lookup->key, &lookup->known,
-		    is_there ? lookup->seal.size : -1, lookup->object.stored_at);
+		index_note_remote(db, lookup->key, &lookup->known, is_there ? &lookup->seal : NULL,
+		    lookup->object.stored_at);
 	}
 	if (db != NULL)
 		db_end(db);
@@ -231,5 +247,6 @@ lookup_run(struct lookup *lookups, size_t count)
 	if (++waiting_threads <= settings.fcgi_threads / 2 && clock_steady() >= tripped_until)
 		fetch(lookups, count, began);
 	waiting_threads--;
+	drop_removed(lookups, count);
 	update_index(lookups, count);
 }

@@ -13,6 +13,9 @@
 #define META_DECLARED "x-amz-meta-tuist-checksum-sha256" /* as a Tuist node has it */
 #define META_WRITTEN "x-amz-meta-larder-written"
 #define META_ATTRIBUTES "x-amz-meta-larder-attributes"
+#define META_CREATED "x-amz-meta-larder-created"
+#define META_WRITER "x-amz-meta-larder-writer"
+#define META_NAME "x-amz-meta-larder-name"
 
 #define FIRST_DELAY 40
 #define DELAY_MAX 640
@@ -32,6 +35,21 @@ remote_is_current(const struct index_entry *known)
 	    (!known->is_cleaning || known->in_s3);
 }
 
+/* An object from an earlier release, or from a Tuist node, tells only its age. */
+static void
+read_provenance(const struct http_call *call, struct seal *seal, int64_t stored_at)
+{
+	struct provenance *provenance = &seal->provenance;
+	char name[3 * TOOL_KEY_SIZE];
+
+	if (!text_to_number(http_reply_header(call, META_CREATED), &provenance->created_ns))
+		provenance->created_ns = seal->written_ns ?: stored_at * NS_PER_MS;
+	provenance_set_writer(provenance, http_reply_header(call, META_WRITER));
+	if (text_copy(name, sizeof(name), http_reply_header(call, META_NAME) ?: "") &&
+	    percent_decode(name))
+		provenance_set_name(provenance, name);
+}
+
 static enum result
 read_headers(const struct http_call *call, const struct key *key, struct seal *seal,
     struct remote_object *object)
@@ -45,6 +63,7 @@ read_headers(const struct http_call *call, const struct key *key, struct seal *s
 	    seal->is_declared || sha256_parse(&seal->sum, http_reply_header(call, META_SUM));
 	text_to_number(http_reply_header(call, META_WRITTEN), &seal->written_ns);
 	object->stored_at = http_modified_at(call);
+	read_provenance(call, seal, object->stored_at);
 	text_copy(object->peer, sizeof(object->peer), call->peer);
 	if (text_to_number(http_reply_header(call, "content-length"), &seal->size) &&
 	    etag != NULL && text_is_printable(etag) &&
@@ -201,8 +220,23 @@ remember_upload(void *key, const char *upload_id)
 struct put {
 	struct s3_request request;
 	struct sha256_hex sum;
-	char written[24];
+	char written[24], created[24], name[3 * TOOL_KEY_SIZE];
 };
+
+static void
+add_provenance(struct put *put, const struct provenance *provenance)
+{
+	struct sigv4_pair *headers = put->request.headers;
+	struct buf name = { 0 };
+
+	text_format(put->created, sizeof(put->created), "%" PRId64, provenance->created_ns);
+	percent_encode(&name, provenance->name, "/");
+	text_copy(put->name, sizeof(put->name), buf_text(&name));
+	buf_free(&name);
+	sigv4_add(headers, META_CREATED, provenance->created_ns != 0 ? put->created : NULL);
+	sigv4_add(headers, META_WRITER, provenance->writer[0] != '\0' ? provenance->writer : NULL);
+	sigv4_add(headers, META_NAME, put->name[0] != '\0' ? put->name : NULL);
+}
 
 static const struct s3_request *
 describe(struct put *put, const struct key *key, const struct seal *seal, struct http_body body)
@@ -218,6 +252,7 @@ describe(struct put *put, const struct key *key, const struct seal *seal, struct
 	sigv4_add(headers, META_WRITTEN, put->written);
 	sigv4_add(headers, META_DECLARED, seal->is_declared ? put->sum.text : NULL);
 	sigv4_add(headers, META_ATTRIBUTES, seal->attributes[0] != '\0' ? seal->attributes : NULL);
+	add_provenance(put, &seal->provenance);
 	return &put->request;
 }
 

@@ -22,19 +22,19 @@
 /* A segment grows by zeros, so that few syncs have to record a new size. */
 #define GROWTH_MAX MiB
 
-/* As stored, little-endian. The key, the attributes and the body follow. */
+/* As stored, little-endian. Four texts follow, each with its NUL, and then the body. */
 struct __attribute__((packed)) head {
 	uint64_t check; /* from the SHA-256 of all that follows, up to the body */
 	uint8_t format, is_declared, is_download;
-	uint16_t key_size, attributes_size;
+	uint16_t text_size;
 	uint64_t salt; /* random, and new each time that the segment starts over */
-	uint64_t number, generation, size, written_ns;
+	uint64_t number, generation, size, written_ns, created_ns;
 	struct sha256 sum;
 };
 
 struct stored {
 	struct head head;
-	char text[KEY_MAX + ATTRIBUTES_MAX];
+	char text[KEY_MAX + ATTRIBUTES_MAX + WRITER_SIZE + TOOL_KEY_SIZE];
 };
 
 static struct shared {
@@ -157,14 +157,18 @@ redo_add(const struct key *key, const struct seal *seal, int64_t generation, boo
 		segment->salt = random_id();
 		segment->began_at = clock_steady();
 	}
-	stored.head = (struct head){ 0, FORMAT, seal->is_declared, is_download,
-		htole16((uint16_t)strlen(key->path)), htole16((uint16_t)strlen(seal->attributes)),
-		htole64((uint64_t)segment->salt), htole64((uint64_t)++shared->number),
-		htole64((uint64_t)generation), htole64((uint64_t)seal->size),
-		htole64((uint64_t)seal->written_ns), seal->sum };
 
-	size_t size =
-	    (size_t)(stpcpy(stpcpy(stored.text, key->path), seal->attributes) - (char *)&stored);
+	char *end = stpcpy(stored.text, key->path) + 1;
+	end = stpcpy(end, seal->attributes) + 1;
+	end = stpcpy(end, seal->provenance.writer) + 1;
+	end = stpcpy(end, seal->provenance.name) + 1;
+	stored.head = (struct head){ 0, FORMAT, seal->is_declared, is_download,
+		htole16((uint16_t)(end - stored.text)), htole64((uint64_t)segment->salt),
+		htole64((uint64_t)++shared->number), htole64((uint64_t)generation),
+		htole64((uint64_t)seal->size), htole64((uint64_t)seal->written_ns),
+		htole64((uint64_t)seal->provenance.created_ns), seal->sum };
+
+	size_t size = (size_t)(end - (char *)&stored);
 	stored.head.check = check_of(&stored, size);
 
 	int fd = openat(tree_dir(), temp_path, O_RDONLY | O_NOATIME | O_CLOEXEC);
@@ -240,27 +244,42 @@ redo_older_segment(void)
 	    second.record.number < first.record.number;
 }
 
+static bool
+take_text(char *to, size_t room, const char **at, const char *end)
+{
+	const char *nul = memchr(*at, '\0', (size_t)(end - *at));
+
+	if (nul == NULL || !text_copy(to, room, *at))
+		return false;
+	*at = nul + 1;
+	return true;
+}
+
 /* Returns the size of the head and its texts, or 0 if they are not whole and right. */
 static size_t
 decode(struct redo_record *record, const struct stored *stored, size_t available)
 {
 	const struct head *head = &stored->head;
-	size_t key_size = le16toh(head->key_size), attributes_size = le16toh(head->attributes_size);
-	size_t size = sizeof(*head) + key_size + attributes_size;
-	char path[KEY_MAX] = "";
+	size_t size = sizeof(*head) + le16toh(head->text_size);
+	struct seal *seal = &record->seal;
+	char path[KEY_MAX];
 
-	if (size > available || key_size >= KEY_MAX || attributes_size >= ATTRIBUTES_MAX ||
-	    head->format != FORMAT || head->check != check_of(stored, size) ||
+	if (size > available || head->format != FORMAT || head->check != check_of(stored, size) ||
 	    le64toh(head->size) > REDO_BODY_MAX)
 		return 0;
 	record->number = (int64_t)le64toh(head->number);
 	record->generation = (int64_t)le64toh(head->generation);
 	record->is_download = head->is_download != 0;
-	record->seal = (struct seal){ (int64_t)le64toh(head->size),
-		(int64_t)le64toh(head->written_ns), head->sum, true, head->is_declared != 0 };
-	memcpy(record->seal.attributes, stored->text + key_size, attributes_size);
-	memcpy(path, stored->text, key_size);
-	return key_parse(&record->key, path) ? size : 0;
+	*seal = (struct seal){ (int64_t)le64toh(head->size), (int64_t)le64toh(head->written_ns),
+		head->sum, true, head->is_declared != 0,
+		.provenance.created_ns = (int64_t)le64toh(head->created_ns) };
+
+	const char *at = stored->text, *end = (const char *)stored + size;
+	bool is_whole = take_text(path, sizeof(path), &at, end) &&
+	    take_text(seal->attributes, ATTRIBUTES_MAX, &at, end) &&
+	    take_text(seal->provenance.writer, WRITER_SIZE, &at, end) &&
+	    take_text(seal->provenance.name, TOOL_KEY_SIZE, &at, end);
+	return is_whole && key_parse(&record->key, path) ? size : 0;
 }
 
 /* What follows the last record is torn, or from before the segment started over, or was dropped. */

@@ -39,10 +39,13 @@ seal_read(struct seal *seal, int fd, const struct stat *file)
 
 	if (size < (ssize_t)FIXED_SIZE || stored.format != FORMAT) {
 		*seal = (struct seal){ .size = file->st_size, .written_ns = file_mtime_ns(file) };
+		seal->provenance.created_ns = seal->written_ns;
 		return false;
 	}
 	seal->size = (int64_t)le64toh(stored.size);
 	seal->written_ns = (int64_t)le64toh(stored.written_ns);
+	seal->provenance.created_ns = seal->written_ns;
+	seal->provenance.writer[0] = seal->provenance.name[0] = '\0';
 	seal->sum = stored.sum;
 	seal->has_sum = true;
 	seal->is_declared = stored.is_declared != 0;

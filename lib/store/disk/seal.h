@@ -7,6 +7,7 @@
 #define LARDER_SEAL_H
 
 #include "base/digest.h"
+#include "store/disk/provenance.h"
 
 #include <sys/stat.h>
 
@@ -19,12 +20,15 @@ struct seal {
 	bool has_sum;                    /* false for what another program stored */
 	bool is_declared;                /* the uploader stated `sum`, and it was checked */
 	char attributes[ATTRIBUTES_MAX]; /* printable ASCII that means nothing to the store */
+
+	/* Not in the extended attribute, which would then take a block for each file. */
+	struct provenance provenance;
 };
 
 /* ENOTSUP where the file system has no extended attributes; the index then has the only seal. */
 bool seal_write(int fd, const struct seal *seal);
 
-/* False if the file has none; `seal` then says what `file` does. */
+/* False if the file has none; `seal` then says what `file` does. Its writer is left unknown. */
 bool seal_read(struct seal *seal, int fd, const struct stat *file);
 
 /* True if nothing has written to the file since it was sealed. */

@@ -78,6 +78,19 @@ walk_artifacts(struct walk *walk, int root, const char *after)
 	buf_free(&path);
 }
 
+void
+walk_under(struct walk *walk, const char *folder)
+{
+	struct buf path = { 0 };
+	int depth = 1;
+
+	for (const char *at = folder; *at != '\0'; at++)
+		depth += *at == '/';
+	buf_add(&path, folder, strlen(folder) - (depth > 1));
+	walk_folder(walk, &path, tree_dir(), depth > 1 ? folder : ".", NULL, depth);
+	buf_free(&path);
+}
+
 static bool
 stop_at_artifact(void *arg, const char *path, const struct key *key)
 {
@@ -95,18 +108,18 @@ walk_find_any(int root)
 
 /* Returns the errno of the last thing that could not be removed, or 0. */
 static int
-remove_within(struct removal *removal, int parent, const char *name)
+remove_within(struct emptying *emptying, int parent, const char *name)
 {
 	struct dir_listing listing;
 	int error = dir_open(&listing, parent, name) || errno == ENOENT ? 0 : errno;
 
-	for (size_t i = 0; i < listing.count && removal->files + removal->folders < removal->limit;
-	     i++) {
+	for (size_t i = 0;
+	     i < listing.count && emptying->files + emptying->folders < emptying->limit; i++) {
 		if (unlinkat(listing.fd, listing.names[i], 0) == 0) {
-			removal->files++;
+			emptying->files++;
 		} else if (errno == EISDIR) {
-			error = remove_within(removal, listing.fd, listing.names[i]) ?: error;
-			removal->folders +=
+			error = remove_within(emptying, listing.fd, listing.names[i]) ?: error;
+			emptying->folders +=
 			    unlinkat(listing.fd, listing.names[i], AT_REMOVEDIR) == 0;
 		} else if (errno != ENOENT) {
 			error = errno;
@@ -117,8 +130,8 @@ remove_within(struct removal *removal, int parent, const char *name)
 }
 
 void
-walk_remove(struct removal *removal, const char *path)
+walk_remove(struct emptying *emptying, const char *path)
 {
-	if ((errno = remove_within(removal, tree_dir(), path)) != 0)
+	if ((errno = remove_within(emptying, tree_dir(), path)) != 0)
 		tree_fault("empty", path);
 }

@@ -19,14 +19,17 @@ struct walk {
 /* Visits, in a fixed order, what comes after the path `after` in the tree at `root`. */
 void walk_artifacts(struct walk *walk, int root, const char *after);
 
+/* Visits what is in one folder of the store, which is given with its slash. "" is all. */
+void walk_under(struct walk *walk, const char *folder);
+
 /* Has it any artifact? R_MISSING only if all of it could be read. */
 enum result walk_find_any(int root);
 
-struct removal {
+struct emptying {
 	int64_t limit, files, folders;
 };
 
 /* Removes what is in a folder of the store, up to `limit` things, and passes over what resists. */
-void walk_remove(struct removal *removal, const char *path);
+void walk_remove(struct emptying *emptying, const char *path);
 
 #endif

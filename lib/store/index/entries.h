@@ -3,12 +3,14 @@
 #define LARDER_ENTRIES_H
 
 #include "store/disk/key.h"
+#include "store/disk/provenance.h"
 #include "store/index/db.h"
 
 struct entry {
 	struct buf value;
 	struct buf blobs; /* keys, each with a newline */
 	bool is_strict;   /* they were all stored, so one that this node does not know is lost */
+	struct provenance provenance;
 };
 
 /* Reads the next of an entry's blobs, and moves `*line` on. False at the end. */
@@ -25,5 +27,9 @@ int64_t entries_find_oldest(struct db *db, int64_t time);
 
 /* Bytes of key_value.db that hold data. */
 int64_t entries_bytes(struct db *db);
+
+/* As index_next_forgettable, the keys of a project's entries, or with "" of all. */
+size_t entries_next_keys(
+    struct db *db, int64_t *after, const struct project *project, struct key *keys, size_t room);
 
 #endif

@@ -16,6 +16,7 @@ static const char *const names[] = {
 	[FACT_ADOPTED] = "adopted",
 	[FACT_DISK] = "disk",
 	[FACT_STORAGE_DIR] = "storage_dir",
+	[FACT_HEARD] = "heard",
 };
 
 bool
@@ -31,6 +32,18 @@ facts_set(struct db *db, enum fact fact, const char *value)
 	db_run(db, "DELETE FROM facts WHERE name = ?1", TEXT(names[fact]));
 	if (value != NULL)
 		db_run(db, "INSERT INTO facts VALUES (?1, ?2)", TEXT(names[fact]), TEXT(value));
+}
+
+int64_t
+facts_number(struct db *db, enum fact fact)
+{
+	return db_number(db, "SELECT value FROM facts WHERE name = ?1", TEXT(names[fact]));
+}
+
+void
+facts_set_number(struct db *db, enum fact fact, int64_t number)
+{
+	db_run(db, "INSERT OR REPLACE INTO facts VALUES (?1, ?2)", TEXT(names[fact]), INT(number));
 }
 
 bool

@@ -8,6 +8,7 @@ enum fact {
 	FACT_ADOPTED,     /* absent until adoption has begun, and then one of the three below */
 	FACT_DISK,        /* the id in the marker of the disk that the rows describe */
 	FACT_STORAGE_DIR, /* where that disk was last found */
+	FACT_HEARD,       /* a time up to which the other nodes' announcements have been read */
 };
 
 #define ADOPTED_SO_FAR "so far" /* the pass is under way */
@@ -17,6 +18,10 @@ enum fact {
 /* NULL stands for a fact that is absent. */
 bool facts_is(struct db *db, enum fact fact, const char *value);
 void facts_set(struct db *db, enum fact fact, const char *value);
+
+/* 0 for one that is absent. */
+int64_t facts_number(struct db *db, enum fact fact);
+void facts_set_number(struct db *db, enum fact fact, int64_t number);
 
 /* False until the files that were on disk before this database have all been given rows. */
 bool facts_is_adopted(struct db *db);

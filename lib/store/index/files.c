@@ -6,7 +6,8 @@
 #include "store/disk/tree.h"
 
 enum result
-files_adopt(struct db *db, const struct key *key, enum index_origin origin)
+files_adopt(
+    struct db *db, const struct key *key, enum index_origin origin, const struct seal *likely)
 {
 	struct stat file;
 	struct seal seal;
@@ -16,6 +17,8 @@ files_adopt(struct db *db, const struct key *key, enum index_origin origin)
 	if (result == R_DONE && !seal_read(&seal, fd, &file) && seal.size == 0)
 		result = files_remove(db, key, NULL)
 		    ?: R_MISSING; /* all that a power cut has left of it */
+	if (result == R_DONE && likely != NULL && likely->written_ns == seal.written_ns)
+		seal.provenance = likely->provenance;
 	if (result == R_DONE)
 		index_add(db, key, &seal, file_disk_bytes(&file), origin);
 	file_close(fd);

@@ -4,8 +4,10 @@
 
 #include "store/index/index.h"
 
-/* Gives the file that is there a row. R_MISSING if there is none. */
-enum result files_adopt(struct db *db, const struct key *key, enum index_origin origin);
+/* Gives the file that is there a row. R_MISSING if there is none. If it is the version of `likely`,
+ * which may be NULL, it keeps that provenance. */
+enum result files_adopt(
+    struct db *db, const struct key *key, enum index_origin origin, const struct seal *likely);
 
 /*
  * A crash between an overwrite and its commit leaves the row, and S3, a version behind the file.

@@ -5,6 +5,7 @@
 #include "base/text.h"
 #include "s3/s3.h"
 #include "settings/settings.h"
+#include "store/index/removals.h"
 #include "store/index/sql.h"
 #include "store/index/transfers.h"
 
@@ -24,7 +25,8 @@ index_find(struct db *db, const struct key *key, struct index_entry *entry)
 	    "SELECT p.generation, p.generation > p.swept_generation, a.id IS NOT NULL, a.on_disk,"
 	    " a.in_s3, a.confirmed_at, a.size, a.written_ns, a.sha256, a.is_declared, a.attributes,"
 	    " (SELECT direction = ?4 AND NOT is_adopted FROM transfers WHERE id = ?2),"
-	    " coalesce(a.stored_at, a.confirmed_at), p.cleaned_at"
+	    " coalesce(a.stored_at, a.confirmed_at), p.cleaned_at,"
+	    " coalesce(a.created_ns, a.written_ns), a.writer, a.name, a.disk_bytes"
 	    " FROM projects p LEFT JOIN cache_artifacts a"
 	    " ON a.id = ?2 AND a.key = ?3 AND a.generation = p.generation WHERE p.name = ?1",
 	    TEXT(project.name), INT(key->id), TEXT(key->path), INT(UPLOAD));
@@ -49,6 +51,8 @@ index_find(struct db *db, const struct key *key, struct index_entry *entry)
 	entry->has_queued_upload = sqlite3_column_int(row, 11);
 	entry->stored_at = sqlite3_column_int64(row, 12);
 	entry->cleaned_at = sqlite3_column_int64(row, 13);
+	db_provenance(&seal->provenance, row, 14);
+	entry->disk_bytes = sqlite3_column_int64(row, 17);
 	sqlite3_reset(row);
 }
 
@@ -72,8 +76,15 @@ bool
 index_has_outlived(const struct index_entry *known, const struct seal *version)
 {
 	return version->written_ns != 0 &&
-	    version->written_ns < max64(known->seal.written_ns, known->cleaned_at * 1000000) &&
+	    version->written_ns < max64(known->seal.written_ns, known->cleaned_at * NS_PER_MS) &&
 	    !(known->seal.has_sum && sha256_equal(version->sum, known->seal.sum));
+}
+
+bool
+index_is_removed_in_s3(struct db *db, const struct key *key, const struct seal *there)
+{
+	return removals_find(
+	    db, &(struct version){ key, &there->provenance, .is_in_s3 = true }, NULL);
 }
 
 bool
@@ -93,21 +104,22 @@ write_row(struct db *db, const struct key *key, struct row row)
 	db_run(db,
 	    "INSERT INTO cache_artifacts (id, key, project_id, generation, size, written_ns, sha256,"
 	    " is_declared, attributes, disk_bytes, on_disk, in_s3, confirmed_at, accessed_at,"
-	    " stored_at)"
+	    " stored_at, created_ns, writer, name)"
 	    " SELECT ?2, ?3, id, generation, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11 * ?12, ?12,"
-	    " nullif(?13, 0)"
+	    " nullif(?13, 0), nullif(?14, ?5), ?15, ?16"
 	    " FROM projects WHERE name = ?1",
 	    TEXT(project.name), INT(key->id), TEXT(key->path), INT(seal->size),
 	    INT(seal->written_ns), BLOB(seal->has_sum ? seal->sum.bytes : NULL, SHA256_SIZE),
 	    INT(seal->is_declared), TEXT(seal->attributes), INT(row.disk_bytes), INT(row.on_disk),
-	    INT(row.in_s3), INT(row.accessed_at), INT(row.stored_at));
+	    INT(row.in_s3), INT(row.accessed_at), INT(row.stored_at),
+	    PROVENANCE(&seal->provenance));
 }
 
 void
 index_add(struct db *db, const struct key *key, const struct seal *seal, int64_t disk_bytes,
     enum index_origin origin)
 {
-	int64_t used_at = origin == FROM_DISK ? seal->written_ns / 1000000 : clock_wall();
+	int64_t used_at = origin == FROM_DISK ? seal->written_ns / NS_PER_MS : clock_wall();
 	struct row row = { seal, disk_bytes, used_at, true, origin == FROM_S3 };
 
 	if (origin == FROM_S3)
@@ -128,11 +140,17 @@ index_drop_file(struct db *db, const struct key *key)
 }
 
 void
-index_outdate(struct db *db, const struct key *key)
+index_set_removed(struct db *db, const struct key *key, int64_t until_ns)
 {
-	struct seal nothing = { .written_ns = clock_wall_ns() };
+	struct seal nothing = { .written_ns = until_ns, .provenance.created_ns = until_ns };
 
 	write_row(db, key, (struct row){ &nothing, .accessed_at = clock_wall() });
+}
+
+void
+index_outdate(struct db *db, const struct key *key)
+{
+	index_set_removed(db, key, clock_wall_ns());
 	if (s3_is_configured())
 		transfers_add_upload(db, key, false);
 }
@@ -145,21 +163,31 @@ index_set_uploaded(struct db *db, const struct key *key, const struct seal *seal
 	    " sha256 = coalesce(sha256, ?4) WHERE id = ?1 AND key = ?2",
 	    INT(key->id), TEXT(key->path), INT(clock_wall()),
 	    BLOB(seal->has_sum ? seal->sum.bytes : NULL, SHA256_SIZE), INT(stored_at));
+
+	/* The object of an adopted file may know more than its row. */
+	if (seal->provenance.writer[0] != '\0')
+		db_run(db,
+		    "UPDATE cache_artifacts SET created_ns = ?2, writer = ?3, name = ?4"
+		    " WHERE id = ?1 AND on_disk AND coalesce(writer, '') = ''",
+		    INT(key->id), PROVENANCE(&seal->provenance));
 }
 
 bool
 index_note_remote(struct db *db, const struct key *key, const struct index_entry *before,
-    int64_t size, int64_t stored_at)
+    const struct seal *there, int64_t stored_at)
 {
 	struct index_entry now;
 
 	index_find(db, key, &now);
 	if (now.on_disk || !index_is_unchanged(before, &now) ||
-	    (size < 0 && now.confirmed_at != before->confirmed_at))
+	    (there == NULL ? now.confirmed_at != before->confirmed_at
+	                   : index_is_removed_in_s3(db, key, there)))
 		return false;
-	now.seal.size = max64(size, 0);
+	now.seal.size = there != NULL ? there->size : 0;
+	if (there != NULL)
+		now.seal.provenance = there->provenance;
 	write_row(db, key,
-	    (struct row){ &now.seal, .accessed_at = clock_wall(), .in_s3 = size >= 0,
+	    (struct row){ &now.seal, .accessed_at = clock_wall(), .in_s3 = there != NULL,
 	        .stored_at = stored_at });
 	return true;
 }
@@ -179,6 +207,24 @@ index_next_files(struct db *db, int64_t *after, struct key *keys, size_t room)
 		count += key_parse(&keys[count], db_text(row, 1));
 	}
 	sqlite3_reset(row);
+	return count;
+}
+
+size_t
+index_next_only_in_s3(
+    struct db *db, int64_t *after, const char *folder, struct key *keys, size_t room)
+{
+	sqlite3_stmt *row = db_query(db,
+	    "SELECT id, key, in_s3 AND NOT on_disk FROM cache_artifacts WHERE id > ?1 ORDER BY id",
+	    INT(*after));
+	size_t count = 0;
+
+	for (size_t seen = 0; count < room && seen < 100 * room && *after != INT64_MAX; seen++) {
+		*after = db_row(db, row) ? sqlite3_column_int64(row, 0) : INT64_MAX;
+		count += *after != INT64_MAX && sqlite3_column_int(row, 2) &&
+		    text_after(db_text(row, 1), folder) != NULL &&
+		    key_parse(&keys[count], db_text(row, 1)) && !key_is_entry(&keys[count]);
+	}
 	return count;
 }
 

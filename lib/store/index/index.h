@@ -19,6 +19,7 @@ struct index_entry {
 	bool is_cleaning;       /* S3 may still hold objects from before that clean */
 	bool has_queued_upload; /* or a queued delete */
 	bool has_row, on_disk, in_s3;
+	int64_t disk_bytes;
 	int64_t confirmed_at, stored_at; /* when S3 last showed its object, and wrote it */
 	struct seal seal;
 };
@@ -37,6 +38,9 @@ bool index_is_unchanged(const struct index_entry *before, const struct index_ent
  */
 bool index_has_outlived(const struct index_entry *known, const struct seal *version);
 
+/* Does a removal select the object that S3 has described so? */
+bool index_is_removed_in_s3(struct db *db, const struct key *key, const struct seal *there);
+
 /* True for a time more than S3_RENEW_AFTER ago. An object of that age may expire at any moment. */
 bool index_is_old(int64_t time);
 
@@ -53,7 +57,10 @@ void index_add(struct db *db, const struct key *key, const struct seal *seal, in
 /* The file is no longer on disk. */
 void index_drop_file(struct db *db, const struct key *key);
 
-/* What S3 has under this key is outdated, and there is no file: queues an upload. */
+/* There is no file, and what S3 has from before `until_ns` is outdated. */
+void index_set_removed(struct db *db, const struct key *key, int64_t until_ns);
+
+/* The same up to now, and queues an upload. */
 void index_outdate(struct db *db, const struct key *key);
 
 /* S3 has had what `seal` describes since `stored_at`. */
@@ -61,17 +68,21 @@ void index_set_uploaded(
     struct db *db, const struct key *key, const struct seal *seal, int64_t stored_at);
 
 /*
- * S3 was asked, when the index said `before`. It has `size` bytes there; -1 for nothing. False if
- * that is of no use, since the key has changed or has a file.
+ * S3 was asked, when the index said `before`. It has `there`, or with NULL nothing. False if
+ * that is of no use, since the key has changed, is removed or has a file.
  */
 bool index_note_remote(struct db *db, const struct key *key, const struct index_entry *before,
-    int64_t size, int64_t stored_at);
+    const struct seal *there, int64_t stored_at);
 
 /* Fills `keys` with up to `room` of the files with an id above `*after`, and moves that on. */
 size_t index_next_files(struct db *db, int64_t *after, struct key *keys, size_t room);
 
 /* Likewise the ids of rows that index_forget may take. `*after` is INT64_MAX at the end. */
 size_t index_next_forgettable(struct db *db, int64_t *after, int64_t *ids, size_t room);
+
+/* Likewise the artifacts under `folder` that are believed to be in S3 and not on disk. */
+size_t index_next_only_in_s3(
+    struct db *db, int64_t *after, const char *folder, struct key *keys, size_t room);
 
 /* Removes a row whose file left the disk long ago, unless a transfer or a clean depends on it. */
 bool index_forget(struct db *db, int64_t id);

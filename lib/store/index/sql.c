@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "base/text.h"
 #include "log.h"
 #include "metrics.h"
 
@@ -124,4 +125,12 @@ db_text(sqlite3_stmt *statement, int column)
 	const unsigned char *text = sqlite3_column_text(statement, column);
 
 	return text != NULL ? (const char *)text : "";
+}
+
+void
+db_provenance(struct provenance *provenance, sqlite3_stmt *statement, int column)
+{
+	provenance->created_ns = sqlite3_column_int64(statement, column);
+	text_copy(provenance->writer, sizeof(provenance->writer), db_text(statement, column + 1));
+	text_copy(provenance->name, sizeof(provenance->name), db_text(statement, column + 2));
 }

@@ -2,6 +2,7 @@
 #ifndef LARDER_SQL_H
 #define LARDER_SQL_H
 
+#include "store/disk/provenance.h"
 #include "store/index/db.h"
 
 #include <sqlite3.h>
@@ -37,6 +38,7 @@ struct db_value {
 #define INT(number) { SQLITE_INTEGER, (int64_t)(number) }
 #define TEXT(text) { SQLITE_TEXT, 0, (text) }
 #define BLOB(data, size) { SQLITE_BLOB, (int64_t)(size), (data) }
+#define PROVENANCE(of) INT((of)->created_ns), TEXT((of)->writer), TEXT((of)->name)
 /* clang-format on */
 
 /* Binds the values to ?1, ?2... of `sql`, a literal: statements are cached by its address. */
@@ -54,6 +56,9 @@ bool db_row(struct db *db, sqlite3_stmt *statement);
 
 /* A text column; "" for NULL. */
 const char *db_text(sqlite3_stmt *statement, int column);
+
+/* Three columns from this one on, in the order of PROVENANCE. */
+void db_provenance(struct provenance *provenance, sqlite3_stmt *statement, int column);
 
 sqlite3_stmt *db_bind(struct db *db, const char *sql, const struct db_value *values);
 int64_t db_changes(struct db *db, sqlite3_stmt *statement);

@@ -11,6 +11,7 @@
 #include "store/disk/verified.h"
 #include "store/index/files.h"
 #include "store/index/touch.h"
+#include "store/objects/remove.h"
 
 /* Up to this size, which covers 99% of Xcode's artifacts, a hit can afford to wait for a hash. */
 #define HASHED_MAX MiB
@@ -178,10 +179,20 @@ examine(struct artifact *artifact, const struct key *key)
 	return result == R_DONE ? check_seal(artifact, &file) : result;
 }
 
+static enum result
+examine_unless_removed(struct artifact *artifact, const struct key *key)
+{
+	bool may_be_removed = removals_are_pending();
+	enum result result = examine(artifact, key);
+
+	return result == R_DONE && may_be_removed ? remove_file_if_due(key, &artifact->seal)
+	                                          : result;
+}
+
 enum result
 artifact_open(struct artifact *artifact, const struct key *key)
 {
-	enum result result = examine(artifact, key);
+	enum result result = examine_unless_removed(artifact, key);
 
 	if (result == R_MISMATCH) {
 		discard(artifact);
@@ -261,19 +272,11 @@ artifact_verify(struct artifact *artifact)
 	return result == R_MISMATCH ? R_MISSING : result;
 }
 
-static enum result
-examine_fully(struct artifact *artifact, const struct key *key)
-{
-	enum result result = examine(artifact, key);
-
-	return result == R_DONE ? check_sum(artifact) : result;
-}
-
 bool
 artifact_is_sound(const struct key *key)
 {
 	struct artifact artifact;
-	enum result result = examine_fully(&artifact, key);
+	enum result result = examine_unless_removed(&artifact, key) ?: check_sum(&artifact);
 
 	if (result == R_MISMATCH || result == R_FAILED)
 		discard(&artifact);
@@ -285,7 +288,7 @@ enum result
 artifact_inspect(const struct key *key)
 {
 	struct artifact artifact;
-	enum result result = examine_fully(&artifact, key);
+	enum result result = examine(&artifact, key) ?: check_sum(&artifact);
 
 	artifact_close(&artifact);
 	return result;

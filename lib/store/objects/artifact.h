@@ -68,9 +68,6 @@ void artifact_close(struct artifact *artifact);
 /* Appends an object in S3 of at most `limit` bytes, which is no file here: `import` stores it. */
 enum result artifact_load(struct buf *to, const struct key *key, int64_t limit, import_fn *import);
 
-/* Durably, and from S3 too. What is not there is no error. */
-enum result artifact_delete(const struct key *key);
-
 /* For fsck: R_MISMATCH if the file is damaged, which it leaves in place. */
 enum result artifact_inspect(const struct key *key);
 

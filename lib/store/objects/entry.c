@@ -11,6 +11,7 @@
 #include "store/index/transfers.h"
 #include "store/objects/artifact.h"
 #include "store/objects/presence.h"
+#include "store/objects/remove.h"
 #include "store/space/admit.h"
 
 #define PROBES_AT_ONCE 256
@@ -38,11 +39,18 @@ entry_free(struct entry *entry)
 static enum result
 load(struct entry *entry, const struct key *key)
 {
+	bool may_be_removed = removals_are_pending();
 	struct db *db = db_read(DB_KEY_VALUE);
 	bool found = entries_find(db, entry, key);
 	enum result result = db_end(db);
 
-	return result == R_DONE && !found ? R_MISSING : result;
+	if (result == R_DONE && !found)
+		result = R_MISSING;
+	if (result == R_DONE && may_be_removed)
+		result = remove_entry_if_due(key, &entry->provenance);
+	if (result != R_DONE)
+		entry_free(entry);
+	return result;
 }
 
 static enum result
@@ -155,17 +163,18 @@ submit(const struct entry *entry, const struct key *key)
 }
 
 enum result
-entry_put(const struct entry *entry, const struct key *key)
+entry_put(struct entry *entry, const struct key *key)
 {
 	enum result result;
 
+	entry->provenance.created_ns = clock_wall_ns();
 	WITH_ROOM(result, submit(entry, key));
 	return result;
 }
 
 /* Lists only real blobs: another node could not tell them from values that look alike. */
 enum result
-entry_export(struct buf *object, const struct key *key)
+entry_export(struct buf *object, const struct key *key, struct provenance *provenance)
 {
 	struct entry entry = { 0 };
 	struct index_entry known;
@@ -179,20 +188,23 @@ entry_export(struct buf *object, const struct key *key)
 			buf_printf(object, "%s\n", blob.path);
 	buf_puts(object, "\n");
 	buf_add(object, entry.value.data, entry.value.size);
+	*provenance = entry.provenance;
 	entry_free(&entry);
 	return result;
 }
 
 enum result
-entry_import(const struct buf *object, const struct key *key, int64_t ticket)
+entry_import(
+    const struct buf *object, const struct key *key, const struct seal *seal, int64_t ticket)
 {
-	struct entry entry = { 0 }, present = { 0 };
+	struct entry entry = { .provenance = seal->provenance }, present = { 0 };
 	enum result result = unpack(&entry, object, key);
 
 	if (result == R_DONE) {
 		struct db *index = db_write(DB_METADATA, DB_LAZY);
 
-		if (transfers_finish(index, key, ticket)) {
+		if (transfers_finish(index, key, ticket) &&
+		    !index_is_removed_in_s3(index, key, seal)) {
 			struct db *db = db_write(DB_KEY_VALUE, DB_LAZY);
 
 			if (!entries_find(db, &present, key))

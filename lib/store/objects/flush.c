@@ -17,6 +17,7 @@
 #include "store/disk/tree.h"
 #include "store/index/facts.h"
 #include "store/index/files.h"
+#include "store/index/removals.h"
 #include "store/space/admit.h"
 #include "store/space/space.h"
 
@@ -88,7 +89,8 @@ is_half_applied(const struct redo_record *record, const struct index_entry *know
 static bool
 is_lost(struct db *db, const struct redo_record *record, const struct index_entry *known)
 {
-	if (record->is_download || record->generation != known->generation)
+	if (record->is_download || record->generation != known->generation ||
+	    removals_find(db, &(struct version){ &record->key, &record->seal.provenance }, NULL))
 		return false;
 	return record->number > facts_redo_applied(db)
 	    ? known->seal.has_sum || known->seal.written_ns < record->seal.written_ns

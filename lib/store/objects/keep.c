@@ -83,8 +83,7 @@ take_tickets(struct item **group, size_t count)
 
 		if (item->known.on_disk && !tree_has_file(&item->key, &(struct stat){ 0 }))
 			index_drop_file(db, &item->key);
-		if (index_note_remote(
-		        db, &item->key, &item->known, item->seal.size, item->stored_at))
+		if (index_note_remote(db, &item->key, &item->known, &item->seal, item->stored_at))
 			item->ticket = transfers_claim_download(db, &item->key);
 	}
 	return db_end(db);
@@ -117,7 +116,7 @@ store(struct item **group, size_t count)
 		const struct item *item = group[i];
 
 		if (item->ticket != 0 && item->import != NULL) {
-			item->import(&item->body, &item->key, item->ticket);
+			item->import(&item->body, &item->key, &item->seal, item->ticket);
 		} else if (item->ticket != 0) {
 			struct writer *writer = &writers[files++];
 
@@ -218,7 +217,8 @@ keep_wait(void)
 enum result
 keep_begin(struct writer *writer, const struct key *key, const struct seal *seal, int64_t ticket)
 {
-	writer_begin(writer, key, PUT_DOWNLOAD, seal->size);
+	writer_begin(writer, key, PUT_DOWNLOAD, seal->size, NULL);
+	writer->seal.provenance = seal->provenance;
 	writer->ticket = ticket;
 	writer->seal.is_declared = seal->is_declared;
 	memcpy(writer->seal.attributes, seal->attributes, sizeof(seal->attributes));

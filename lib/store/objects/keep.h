@@ -10,7 +10,8 @@
 #include "store/objects/writer.h"
 
 /* Stores an object that is not to become a file, and finishes its download. */
-typedef enum result import_fn(const struct buf *object, const struct key *key, int64_t ticket);
+typedef enum result import_fn(
+    const struct buf *object, const struct key *key, const struct seal *seal, int64_t ticket);
 
 /* Copies what it needs of a look-up that has a body. `import` is NULL for a file. */
 void keep_later(const struct lookup *lookup, import_fn *import);

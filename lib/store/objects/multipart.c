@@ -235,10 +235,10 @@ copy_part(struct writer *writer, const char *id, int64_t number)
 }
 
 static void
-begin_copy(
-    struct writer *writer, const struct key *key, const char *id, int64_t count, int64_t size)
+begin_copy(struct writer *writer, const struct key *key, const char *id, int64_t count,
+    int64_t size, const char *who)
 {
-	if (writer_begin(writer, key, PUT_IF_ABSENT, -1) == R_DONE && writer->temp.fd != -1)
+	if (writer_begin(writer, key, PUT_IF_ABSENT, -1, who) == R_DONE && writer->temp.fd != -1)
 		temp_count(&writer->temp,
 		    size + FILE_CHUNK); /* no room is made: the parts are about to go */
 	for (int64_t number = 1; number <= count && writer->result == R_DONE; number++)
@@ -248,8 +248,8 @@ begin_copy(
 }
 
 enum result
-multipart_complete(
-    const struct project *project, const char *id, int64_t count, const struct sha256 *declared)
+multipart_complete(const struct project *project, const char *id, int64_t count,
+    const struct sha256 *declared, const char *who)
 {
 	struct writer writer;
 	struct key key;
@@ -268,10 +268,10 @@ multipart_complete(
 		return result;
 	}
 
-	bool is_in_place =
-	    fd != -1 && writer_begin_with(&writer, &key, fd, path_of(id, SLOTS).text, parts.size);
+	bool is_in_place = fd != -1 &&
+	    writer_begin_with(&writer, &key, fd, path_of(id, SLOTS).text, parts.size, who);
 	if (!is_in_place)
-		begin_copy(&writer, &key, id, count, parts.size);
+		begin_copy(&writer, &key, id, count, parts.size, who);
 	writer.seal.is_declared = declared != NULL;
 
 	/* After a failed sync, the parts themselves cannot be trusted to be on the disk. */

@@ -45,7 +45,7 @@ enum result part_end(struct part *part);
  * Joins parts 1 to `count` and publishes them; R_CUT unless those are just the parts received. The
  * session ends if that works, or if the sum is not the `declared` one.
  */
-enum result multipart_complete(
-    const struct project *project, const char *id, int64_t count, const struct sha256 *declared);
+enum result multipart_complete(const struct project *project, const char *id, int64_t count,
+    const struct sha256 *declared, const char *who);
 
 #endif

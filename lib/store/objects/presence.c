@@ -4,6 +4,7 @@
 
 #include "store/disk/present.h"
 #include "store/disk/tree.h"
+#include "store/index/removals.h"
 #include "store/index/touch.h"
 #include "store/index/transfers.h"
 #include "store/objects/artifact.h"
@@ -16,13 +17,18 @@ has_size(const struct probe *probe, int64_t size)
 
 /* Settles the probe from the disk and the index. False if S3 must be asked. */
 static bool
-look_locally(struct db *db, struct probe *probe, enum presence_mode mode, bool *is_suspect)
+look_locally(struct db *db, struct probe *probe, enum presence_mode mode, bool may_be_removed,
+    bool *is_suspect)
 {
 	struct index_entry known;
 	struct stat file;
 
 	index_find(db, &probe->key, &known);
 	probe->presence = known.has_row ? PRESENCE_LOST : PRESENCE_UNKNOWN;
+	if (may_be_removed && (known.on_disk || known.in_s3) &&
+	    removals_find(
+	        db, &(struct version){ &probe->key, &known.seal.provenance, !known.on_disk }, NULL))
+		return true;
 	if (known.on_disk && tree_has_file(&probe->key, &file)) {
 		if (has_size(probe, known.seal.size))
 			probe->presence = PRESENCE_DISK;
@@ -85,10 +91,11 @@ inquire(struct inquiry *inquiries, size_t count, enum presence_mode mode)
 {
 	struct probe **open = xmalloc(count * sizeof(struct probe *));
 	size_t open_count = 0;
+	bool may_be_removed = removals_are_pending();
 
 	struct db *db = db_read(DB_METADATA);
 	for (struct inquiry *at = inquiries; at < inquiries + count; at++)
-		if (!look_locally(db, at->probe, mode, &at->is_suspect))
+		if (!look_locally(db, at->probe, mode, may_be_removed, &at->is_suspect))
 			open[open_count++] = at->probe;
 	bool is_known = db_end(db) == R_DONE;
 

@@ -52,7 +52,8 @@ keep_first(struct db *db, struct writer *writer)
 
 	index_find(db, &writer->key, &known);
 	index_renew(db, &writer->key);
-	enum result result = known.on_disk ? R_DONE : files_adopt(db, &writer->key, FROM_CLIENT);
+	enum result result =
+	    known.on_disk ? R_DONE : files_adopt(db, &writer->key, FROM_CLIENT, NULL);
 	return result == R_DONE ? R_EXISTS : result;
 }
 
@@ -62,10 +63,12 @@ place(struct db *db, struct writer *writer)
 	const struct key *key = &writer->key;
 	enum index_origin origin = writer->mode == PUT_DOWNLOAD ? FROM_S3 : FROM_CLIENT;
 
-	if (writer->mode == PUT_DOWNLOAD && !transfers_finish(db, key, writer->ticket))
+	if (writer->mode == PUT_DOWNLOAD &&
+	    (!transfers_finish(db, key, writer->ticket) ||
+	        index_is_removed_in_s3(db, key, &writer->seal)))
 		return R_EXISTS;
 	if (is_moved(writer))
-		return files_adopt(db, key, origin) == R_DONE ? R_DONE : R_FULL;
+		return files_adopt(db, key, origin, &writer->seal) == R_DONE ? R_DONE : R_FULL;
 	if (writer->mode != PUT_REPLACE && tree_has_file(key, &(struct stat){ 0 }))
 		return keep_first(db, writer);
 	if (!writer->is_synced && !writer->is_logged)

@@ -42,7 +42,7 @@ fail_unless_repeat(struct writer *writer, enum result fault)
 }
 
 static void
-prepare(struct writer *writer, const struct key *key, enum put_mode mode)
+prepare(struct writer *writer, const struct key *key, enum put_mode mode, const char *who)
 {
 	struct project project = key_project(key);
 
@@ -51,6 +51,7 @@ prepare(struct writer *writer, const struct key *key, enum put_mode mode)
 		.temp.fd = -1,
 		.hasher = hasher_begin(),
 		.quota = quota_of(&project) };
+	provenance_set_writer(&writer->seal.provenance, who);
 }
 
 static enum result
@@ -62,9 +63,10 @@ check_quota(const struct writer *writer, int64_t size)
 }
 
 enum result
-writer_begin(struct writer *writer, const struct key *key, enum put_mode mode, int64_t size)
+writer_begin(
+    struct writer *writer, const struct key *key, enum put_mode mode, int64_t size, const char *who)
 {
-	prepare(writer, key, mode);
+	prepare(writer, key, mode, who);
 	if (size > settings.max_artifact_size)
 		return writer->result = R_TOO_LARGE;
 
@@ -76,12 +78,12 @@ writer_begin(struct writer *writer, const struct key *key, enum put_mode mode, i
 }
 
 bool
-writer_begin_with(
-    struct writer *writer, const struct key *key, int fd, const char *path, int64_t size)
+writer_begin_with(struct writer *writer, const struct key *key, int fd, const char *path,
+    int64_t size, const char *who)
 {
 	struct stat file;
 
-	prepare(writer, key, PUT_IF_ABSENT);
+	prepare(writer, key, PUT_IF_ABSENT, who);
 	if (temp_link(&writer->temp, fd, path) != R_DONE || fstat(fd, &file) == -1 ||
 	    file.st_size < size || !file_pour(fd, 0, size, hasher_sink, writer->hasher) ||
 	    ftruncate(fd, size) == -1) {
@@ -140,6 +142,8 @@ seal_file(struct writer *writer)
 	if (!file_set_mtime(temp->fd, clock_wall_ns()) || fstat(temp->fd, &file) == -1)
 		return tree_fault("stamp", temp->path);
 	writer->seal.written_ns = file_mtime_ns(&file);
+	if (writer->mode != PUT_DOWNLOAD)
+		writer->seal.provenance.created_ns = writer->seal.written_ns;
 	WITH_ROOM(result, write_seal(writer));
 	if (result != R_DONE)
 		return result;

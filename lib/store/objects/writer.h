@@ -23,7 +23,7 @@ struct writer {
 	struct key key;
 	enum put_mode mode;
 	int64_t ticket;   /* of a download */
-	struct seal seal; /* the caller may set `is_declared` and `attributes` before sealing */
+	struct seal seal; /* the caller may set `is_declared`, `attributes` and its name */
 	enum result result;
 
 	struct temp temp;
@@ -36,16 +36,16 @@ struct writer {
 	bool is_submitted, is_logged; /* publish.c's own */
 };
 
-/* `size` is what is expected, or -1. */
-enum result writer_begin(
-    struct writer *writer, const struct key *key, enum put_mode mode, int64_t size);
+/* `size` is what is expected, or -1. `who` is for its provenance. */
+enum result writer_begin(struct writer *writer, const struct key *key, enum put_mode mode,
+    int64_t size, const char *who);
 
 /*
  * Begins with the first `size` bytes of a file in the store, and takes over `fd`. On false nothing
  * has begun: the file is too short or unreadable, or the file system has no hard links.
  */
-bool writer_begin_with(
-    struct writer *writer, const struct key *key, int fd, const char *path, int64_t size);
+bool writer_begin_with(struct writer *writer, const struct key *key, int fd, const char *path,
+    int64_t size, const char *who);
 
 /* A sink_fn. */
 bool writer_append(void *writer, const void *data, size_t size);

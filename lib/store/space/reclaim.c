@@ -14,16 +14,16 @@
 int64_t
 reclaim_trash(void)
 {
-	struct removal removal = { TRASH_PER_STEP };
+	struct emptying emptying = { TRASH_PER_STEP };
 
-	walk_remove(&removal, TREE_TRASH);
-	if (removal.folders > 0) {
+	walk_remove(&emptying, TREE_TRASH);
+	if (emptying.folders > 0) {
 		struct db *db = db_write(DB_METADATA, DB_LAZY);
 
-		index_count_folders(db, -removal.folders);
+		index_count_folders(db, -emptying.folders);
 		db_end(db);
 	}
-	return removal.files + removal.folders;
+	return emptying.files + emptying.folders;
 }
 
 bool

@@ -13,6 +13,7 @@
 #include "store/disk/redo.h"
 #include "store/disk/tree.h"
 #include "store/index/projects.h"
+#include "store/index/removals.h"
 #include "store/index/transfers.h"
 #include "store/space/admit.h"
 #include "store/space/reclaim.h"
@@ -37,10 +38,16 @@ move_to_trash(const struct project *project)
 }
 
 static enum result
-request(const struct project *project)
+request(const struct project *project, const char *made_by)
 {
 	struct db *db = db_write(DB_METADATA, DB_DURABLE);
+	char folder[sizeof(project->name) + 1];
 
+	text_format(folder, sizeof(folder), "%s/", project->name);
+
+	struct removal removal = removal_of(folder, made_by);
+	if (removal.owes_cluster)
+		removals_add(db, &removal);
 	projects_start_generation(db, DB_METADATA, project);
 	transfers_cancel_downloads(db, project);
 	if (!db_ok(db))
@@ -59,22 +66,22 @@ request(const struct project *project)
 
 /* An upload is then recorded in the generation that it was logged in. */
 static enum result
-request_between_uploads(const struct project *project)
+request_between_uploads(const struct project *project, const char *made_by)
 {
 	if (!redo_lock())
 		return R_BUSY;
 
-	enum result result = request(project);
+	enum result result = request(project, made_by);
 	redo_unlock();
 	return result;
 }
 
 enum result
-clean_request(const struct project *project)
+clean_request_by(const struct project *project, const char *made_by)
 {
 	enum result result;
 
-	WITH_ROOM(result, request_between_uploads(project));
+	WITH_ROOM(result, request_between_uploads(project, made_by));
 	return result;
 }
 

@@ -1,7 +1,8 @@
 /*
  * Cleaning a project. The request is one short transaction, after which the project misses: its
  * folder is moved to the trash, and a new generation voids its rows and hides its objects in S3.
- * Removing all that comes later. No clock decides what is old, so none can get it wrong.
+ * Removing all that comes later. No clock decides what is old, so none can get it wrong. The other
+ * nodes hear of it as a removal of the project's folder.
  */
 #ifndef LARDER_CLEAN_H
 #define LARDER_CLEAN_H
@@ -9,7 +10,8 @@
 #include "result.h"
 #include "store/disk/key.h"
 
-enum result clean_request(const struct project *project);
+enum result clean_request_by(const struct project *project, const char *made_by);
+#define clean_request(project) clean_request_by(project, "larderctl")
 bool clean_is_pending(void);
 
 /* Removes what all requests so far have left. */

@@ -45,7 +45,7 @@ read_entry(struct task *task, struct artifact *remote)
 	    ? artifact_read(remote, 0, task->seal.size, buf_sink, &object)
 	    : R_TOO_LARGE;
 	if (result == R_DONE)
-		result = entry_import(&object, remote->key, task->transfer.ticket);
+		result = entry_import(&object, remote->key, &task->seal, task->transfer.ticket);
 	buf_free(&object);
 	return result;
 }

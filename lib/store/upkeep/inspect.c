@@ -70,7 +70,7 @@ mend(struct db *db, const struct key *key, enum finding finding)
 	else if (finding == FOUND_NOT_QUEUED)
 		transfers_add_upload(db, key, true);
 	else
-		db_fail(db, files_adopt(db, key, FROM_DISK));
+		db_fail(db, files_adopt(db, key, FROM_DISK, NULL));
 }
 
 /* What looks wrong may be an upload or an eviction under way: look again, with the lock. */

@@ -148,7 +148,7 @@ settle_file(struct pass *pass, struct db *db, const struct key *key)
 		else
 			pass->walk.fault = R_FAILED;
 	} else if (pass->is_adopting) {
-		enum result result = files_adopt(db, key, FROM_DISK);
+		enum result result = files_adopt(db, key, FROM_DISK, NULL);
 
 		scan->adopted += result == R_DONE;
 		if (result != R_DONE && result != R_MISSING)

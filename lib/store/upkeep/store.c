@@ -6,6 +6,7 @@
 #include "store/disk/temp.h"
 #include "store/disk/tree.h"
 #include "store/disk/verified.h"
+#include "store/index/removals.h"
 #include "store/index/touch.h"
 #include "store/index/transfers.h"
 #include "store/objects/flush.h"
@@ -14,6 +15,7 @@
 #include "store/space/quota.h"
 #include "store/space/refusals.h"
 #include "store/space/startup.h"
+#include "store/upkeep/cluster.h"
 #include "store/upkeep/identity.h"
 
 #define CHECK_EVERY (2 * SECONDS)
@@ -36,11 +38,14 @@ store_open(void)
 	admit_start();
 	quota_start();
 	refusals_start();
+	removals_start();
+	cluster_start();
 }
 
 void
 store_close(void)
 {
+	cluster_stop();
 	flush_stop();
 	transfers_add_downloads(DB_OPTIONAL);
 	for (enum db_name name = 0; name < DB_COUNT; name++)
@@ -63,6 +68,7 @@ store_tend(void)
 	transfers_add_downloads(DB_OPTIONAL);
 	touch_tend();
 	flush_tend();
+	cluster_tend();
 	if (clock_steady() - checked_at >= CHECK_EVERY) {
 		checked_at = clock_steady();
 		store_fault();

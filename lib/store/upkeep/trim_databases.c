@@ -3,6 +3,7 @@
 #include "store/index/entries.h"
 #include "store/index/index.h"
 #include "store/index/touch.h"
+#include "store/upkeep/cluster.h"
 
 #define ROWS_PER_STEP 512
 
@@ -56,5 +57,5 @@ trim_databases(progress_fn *go_on)
 			result = db_vacuum(name);
 		db_checkpoint(name);
 	}
-	return result;
+	return result ?: cluster_trim();
 }

@@ -6,6 +6,7 @@
 #include "store/objects/entry.h"
 #include "store/space/quota.h"
 #include "store/space/space.h"
+#include "store/upkeep/cluster.h"
 #include "store/upkeep/runner.h"
 
 /* More than this is hashed on a thread. It is below the least S3_PART_SIZE. */
@@ -48,19 +49,39 @@ delete_object(struct task *task)
 	return remote_delete(&task->transfer.key);
 }
 
+static enum result
+head(struct task *task, step_fn *next)
+{
+	http_free(&task->call);
+	task->call.timeout = settings.s3_stall_timeout;
+	remote_prepare_find(&task->call, &task->transfer.key, 0);
+	return task_call(task, next);
+}
+
+/* Another node may have written the key since. */
+static enum result
+delete_unless_newer(struct task *task)
+{
+	struct seal there;
+	enum result result =
+	    remote_read_reply(&task->call, &task->transfer.key, &there, &task->object);
+
+	if (result == R_BUSY || result == R_TIMEOUT)
+		return result;
+	return result == R_MISSING ||
+	        (result == R_DONE && there.provenance.created_ns > task->known.seal.written_ns)
+	    ? R_DONE
+	    : task_thread(task, delete_object);
+}
+
 /* Deleted, or lost before it was sent: either way an older version must not come back. */
 static enum result
 send_nothing(struct task *task)
 {
-	return task->transfer.is_adopted ? R_DONE : task_thread(task, delete_object);
-}
-
-static enum result
-head(struct task *task, step_fn *next)
-{
-	task->call.timeout = settings.s3_stall_timeout;
-	remote_prepare_find(&task->call, &task->transfer.key, 0);
-	return task_call(task, next);
+	if (task->transfer.is_adopted)
+		return R_DONE;
+	return settings.cluster_sync_interval > 0 ? head(task, delete_unless_newer)
+	                                          : task_thread(task, delete_object);
 }
 
 /* An adopted file may have come from this very bucket. */
@@ -75,7 +96,10 @@ put_unless_there(struct task *task)
 		return result;
 	task->is_in_s3 = result == R_DONE && there.size == task->seal.size &&
 	    (!there.has_sum || sha256_equal(there.sum, task->seal.sum));
-	return task->is_in_s3 ? R_DONE : put(task);
+	if (!task->is_in_s3)
+		return put(task);
+	task->seal.provenance = there.provenance;
+	return R_DONE;
 }
 
 static enum result
@@ -91,6 +115,8 @@ send_file(struct task *task)
 	}
 	if (result == R_DONE && (result = artifact_verify(&file)) == R_DONE) {
 		task->seal = file.seal;
+		if (file.seal.written_ns == task->known.seal.written_ns)
+			task->seal.provenance = task->known.seal.provenance;
 		task->fd = file.fd;
 		file.fd = -1;
 	}
@@ -104,7 +130,7 @@ send_file(struct task *task)
 static enum result
 send_entry(struct task *task)
 {
-	enum result result = entry_export(&task->body, &task->transfer.key);
+	enum result result = entry_export(&task->body, &task->transfer.key, &task->seal.provenance);
 
 	if (result != R_DONE)
 		return result == R_MISSING ? send_nothing(task) : result;
@@ -174,6 +200,8 @@ begin_slowly(struct task *task)
 	const struct transfer *transfer = &task->transfer;
 	struct project project = key_project(&transfer->key);
 
+	if (!cluster_is_in_sync() && cluster_sync() != R_DONE)
+		return R_BUSY;
 	if (transfer->upload_id[0] != '\0')
 		s3_abort_parts(
 		    remote_bucket(&transfer->key), transfer->key.path, transfer->upload_id);
@@ -186,7 +214,7 @@ begin(struct task *task)
 {
 	struct project project = key_project(&task->transfer.key);
 
-	if (task->transfer.upload_id[0] == '\0')
+	if (task->transfer.upload_id[0] == '\0' && cluster_is_in_sync())
 		task->lock = remote_lock_shared(&project, false);
 	return task->lock != -1 ? update_object(task) : task_thread(task, begin_slowly);
 }

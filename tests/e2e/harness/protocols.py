@@ -32,17 +32,24 @@ def id_of(key):
 
 class Protocol:
     """Made for one read or change. A kept channel of grpcio may never get over a killed nginx."""
-    overwrites = deletes = names_blob = False
+    overwrites = names_blob = False
+    deletes = False  # in the first release too
 
-    def __init__(self, key, stack, dice):
-        self.key, self.dice, self.http = key, dice, stack.client(key.project)
+    def __init__(self, key, stack, dice, token=""):
+        self.key, self.dice, self.http = key, dice, stack.client(key.project, token)
         self.api = Reapi.of(stack, self.http)
 
     def close(self):
         self.api.channel.close()
 
+    def label(self):
+        """The tool and the key, as larderctl has them."""
+        return self.tool, id_of(self.key)
+
 
 class Cas(Protocol):
+    tool = "xcode/cas"
+
     def put(self, body):
         declared = self.dice.choice([{}, {"tuist-checksum-sha256": sha256(body)}])
         expect(self.http.put_cas(id_of(self.key), body, declared), 204)
@@ -53,6 +60,9 @@ class Cas(Protocol):
         halves = [body_or_miss(self.http.get_cas(id_of(self.key), {"Range": f"bytes={half}"}), 206)
                   for half in ("0-9", "10-")]
         return None if None in halves else b"".join(halves)
+
+    def delete(self):
+        expect(self.http.api("DELETE", f"cas/{id_of(self.key)}"), 204)
 
 
 class Module(Protocol):
@@ -66,10 +76,16 @@ class Module(Protocol):
     def get(self):
         return body_or_miss(self.http.get_module(id_of(self.key), "A.zip"))
 
+    def delete(self):
+        expect(self.http.get_module(id_of(self.key), "A.zip", method="DELETE"), 204)
+
+    def label(self):
+        return "module", f"builds/{id_of(self.key)}/A.zip"
+
 
 class Tool(Protocol):
     def path(self):
-        return f"{self.folder}/{id_of(self.key)}"
+        return f"{self.route}/{self.within}{id_of(self.key)}"
 
     def put(self, body):
         chunked = (body[at:at + 64 * KIB] for at in range(0, len(body), 64 * KIB))
@@ -81,9 +97,14 @@ class Tool(Protocol):
     def delete(self):
         expect(self.http.tool("DELETE", self.path()), 204)
 
+    def label(self):
+        return self.tool, f"{self.within}{id_of(self.key)}"
 
-def tool(folder, *stored, **traits):
-    return type(folder, (Tool,), dict(folder=folder, stored=stored, **traits))
+
+def tool(name, route, *stored, within="", **traits):
+    """`within` is what comes before the id in the tool's own key."""
+    return type(name, (Tool,), dict(
+        tool=name, route=route, within=within, stored=stored, **traits))
 
 
 class Blob(Tool):
@@ -92,6 +113,9 @@ class Blob(Tool):
 
     def path(self):
         return f"bazel/cas/{sha256(body_of(self.key, 0))}"
+
+    def label(self):
+        return "bazel/cas", sha256(body_of(self.key, 0))
 
     def put(self, body):
         way = self.dice.randrange(3)
@@ -129,6 +153,12 @@ class Entry(Protocol):
         if reply.status == 200:
             return body_or_miss(self.http.get_cas(reply.json()["entries"][0]["value"]))
 
+    def delete(self):
+        expect(self.http.api("DELETE", f"keyvalue/{self.key.name}"), 204)
+
+    def label(self):
+        return "xcode/keyvalue", self.key.name
+
 
 class Action(Protocol):
     overwrites = names_blob = True
@@ -143,18 +173,25 @@ class Action(Protocol):
             return body_or_miss(
                 self.http.tool("GET", f"bazel/cas/{result.output_files[0].digest.hash}"))
 
+    def delete(self):
+        expect(self.http.tool("DELETE", "/".join(self.label())), 204)
+
+    def label(self):
+        return "bazel/ac", sha256(self.key.name.encode())
+
 
 PROTOCOLS = dict(
     cas=Cas, module=Module, blob=Blob, entry=Entry, action=Action,
-    gradle=tool("gradle", 200, 201), nx=tool("nx/v1/cache", 200, 409),
-    ccache=tool("ccache", 201, overwrites=True, deletes=True),
-    sccache=tool("sccache/a/b", 201, overwrites=True, deletes=True),
-    bazel=tool("bazel/ac", 200, overwrites=True, deletes=True),
-    maven=tool("maven/v1", 201, overwrites=True), metro=tool("metro", 201, overwrites=True),
-    turbo=tool("turbo/v8/artifacts", 202, overwrites=True))
+    gradle=tool("gradle", "gradle", 200, 201), nx=tool("nx", "nx/v1/cache", 200, 409),
+    ccache=tool("ccache", "ccache", 201, overwrites=True, deletes=True),
+    sccache=tool("sccache", "sccache", 201, within="a/b/", overwrites=True, deletes=True),
+    bazel=tool("bazel/ac", "bazel/ac", 200, overwrites=True, deletes=True),
+    maven=tool("maven", "maven", 201, within="v1/", overwrites=True),
+    metro=tool("metro", "metro", 201, overwrites=True),
+    turbo=tool("turbo", "turbo/v8/artifacts", 202, overwrites=True))
 
 
-def ask(stack, key, verb, *args, dice=random):
-    """Calls put, get or delete for the key, in its protocol."""
-    with contextlib.closing(PROTOCOLS[key.protocol](key, stack, dice)) as protocol:
+def ask(stack, key, verb, *args, dice=random, token=""):
+    """Calls put, get, delete or label for the key, in its protocol."""
+    with contextlib.closing(PROTOCOLS[key.protocol](key, stack, dice, token)) as protocol:
         return getattr(protocol, verb)(*args)

@@ -66,13 +66,12 @@ def http(methods, pattern, access, success, query=(), body=None, inner=(), free=
             [*handles, *in_path, *query, *inner], free, after)
 
 
-def stored(pattern, write, success, delete=False, free=()):
-    """The routes of something that is uploaded and fetched under one path."""
+def stored(pattern, write, success, free=()):
+    """The routes of something that is uploaded, fetched and deleted under one path."""
     after = [f"{write} {pattern}"]
     http(write, pattern, "write", success, body=lambda values: values["body"], free=free)
     http("GET HEAD", pattern, "read", 200, free=free, after=after)
-    if delete:
-        http("DELETE", pattern, "write", 204, free=free, after=after)
+    http("DELETE", pattern, "write", 204, free=free, after=after)
 
 
 def call(name, access, make, after=None, fields=("account", "project", "id")):
@@ -99,12 +98,13 @@ stored(f"{TUIST}/gradle/:id", "PUT", 201)
 http("PUT", f"{TUIST}/keyvalue", "write", 204, inner=["id"], body=lambda values: json.dumps(
     {"cas_id": values["id"], "entries": [{"value": values["body"].decode()}]}))
 http("GET HEAD", f"{TUIST}/keyvalue/:id", "read", 200, after=[f"PUT {TUIST}/keyvalue"])
+http("DELETE", f"{TUIST}/keyvalue/:id", "write", 204, after=[f"PUT {TUIST}/keyvalue"])
 http("POST", f"{TUIST}/module/start", "write", 200, MODULE)
 http("POST", f"{TUIST}/module/part", "write", 204, ("upload_id", "part_number"),
      lambda values: values["body"], after=[START])
 http("POST", f"{TUIST}/module/complete", "write", 204, ("upload_id",),
      lambda values: b'{"parts":[1]}', after=[START, PART])
-for method, status in (("HEAD", 204), ("GET", 200)):
+for method, status in (("HEAD", 204), ("GET", 200), ("DELETE", 204)):
     http(method, f"{TUIST}/module/:id", "read", status, MODULE, free=("id",),
          after=[START, PART, COMPLETE])
 http("DELETE", f"{TUIST}/clean", "write", 204, after=[f"POST {TUIST}/cas/:id"])
@@ -138,14 +138,14 @@ for kind in "Blob", "Directory":
 
 stored(f"{TOOL}/gradle/:id", "PUT", 201)
 stored(f"{TOOL}/bazel/cas/:id", "PUT", 200)
-stored(f"{TOOL}/bazel/ac/:id", "PUT", 200, delete=True)
-stored(f"{TOOL}/ccache/*", "PUT", 201, delete=True, free=("id",))
-stored(f"{TOOL}/sccache/*", "PUT", 201, delete=True, free=("id",))
+stored(f"{TOOL}/bazel/ac/:id", "PUT", 200)
+stored(f"{TOOL}/ccache/*", "PUT", 201, free=("id",))
+stored(f"{TOOL}/sccache/*", "PUT", 201, free=("id",))
 http("PROPFIND", f"{TOOL}/sccache/*", "read", 207, free=("id",), after=[f"PUT {TOOL}/sccache/*"])
 http("MKCOL", f"{TOOL}/sccache/*", "write", 201, free=("id",))
 stored(f"{TOOL}/metro/:id", "PUT", 201, free=("id",))
 stored(f"{TOOL}/maven/*", "PUT", 201, free=("id",))
-stored(f"{TOOL}/files/*", "PUT", 201, delete=True, free=("id",))
+stored(f"{TOOL}/files/*", "PUT", 201, free=("id",))
 stored(f"{TOOL}/nx/v1/cache/:id", "PUT", 200, free=("id",))
 stored(f"{TOOL}/turbo/v8/artifacts/:id", "PUT", 202, free=("id",))
 http("GET HEAD", f"{TOOL}/turbo/v8/artifacts/status", "read", 200)

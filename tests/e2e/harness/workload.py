@@ -135,8 +135,9 @@ class Workload:
         luck, key = dice.random(), self.choose_key(dice, client)
         if luck < 0.005:
             return self.clean(dice.choice(CLEANED))
-        if luck < 0.06 and PROTOCOLS[key.protocol].deletes:
-            return self.delete(key._replace(name="hot0"))
+        if luck < 0.03:
+            is_own = PROTOCOLS[key.protocol].names_blob
+            return self.delete(key if is_own else key._replace(name="hot0"))
         if luck < 0.4 and time.monotonic() >= self.pause_until or not self.written:
             return self.write(key)
         if breach := self.read(dice.choice(self.written[-dice.choice([8, 100, 2000]):])):
