@@ -13,11 +13,22 @@ AM_PROG_AR
 AC_PROG_RANLIB
 PKG_PROG_PKG_CONFIG
 
-PKG_CHECK_MODULES([DEPS], [sqlite3 >= 3.38 libcurl >= 7.77 libcrypto >= 3.0 json-c >= 0.15 expat])
-AC_CHECK_HEADER([fcgiapp.h], [], [AC_MSG_ERROR([libfcgi is needed (Debian: libfcgi-dev)])])
+dnl These admit RHEL 9. The spec file and docs/install.md name the same versions.
+PKG_CHECK_MODULES([DEPS], [sqlite3 >= 3.34 libcurl >= 7.74 libcrypto >= 3.0 json-c >= 0.14 expat])
+AC_CHECK_HEADER([fcgiapp.h], [], [AC_MSG_ERROR([libfcgi is needed (Debian: libfcgi-dev; RHEL: fcgi-devel)])])
 AC_CHECK_LIB([fcgi], [FCGX_Accept_r], [AC_SUBST([FCGI_LIBS], [-lfcgi])],
-	[AC_MSG_ERROR([libfcgi is needed (Debian: libfcgi-dev)])])
+	[AC_MSG_ERROR([libfcgi is needed (Debian: libfcgi-dev; RHEL: fcgi-devel)])])
 AC_CHECK_MEMBERS([FCGX_Request.detached], [], [], [[#include <fcgiapp.h>]])
+
+dnl Before 3.38, the JSON functions are an option of SQLite's build.
+saved_CPPFLAGS=$CPPFLAGS saved_LIBS=$LIBS
+CPPFLAGS="$CPPFLAGS $DEPS_CFLAGS" LIBS="$LIBS $DEPS_LIBS"
+AC_RUN_IFELSE([AC_LANG_PROGRAM([[#include <sqlite3.h>]], [[
+		sqlite3 *db;
+		return sqlite3_open(":memory:", &db) || sqlite3_exec(db, "SELECT json_array()", 0, 0, 0) ||
+		    sqlite3_close(db);
+	]])], [], [AC_MSG_ERROR([SQLite must have its JSON functions (--enable-json1)])], [:])
+CPPFLAGS=$saved_CPPFLAGS LIBS=$saved_LIBS
 
 dnl Only `make check` needs it, and fails without it.
 PKG_CHECK_MODULES([CMOCKA], [cmocka], [], [CMOCKA_LIBS=-lcmocka])
@@ -29,7 +40,7 @@ AS_IF([test "$enable_reapi" = yes], [
 	PKG_CHECK_MODULES([REAPI], [libprotobuf-c >= 1.3 libzstd >= 1.4])
 	AC_CHECK_PROGS([PROTOC_C], [protoc-c])
 	AS_IF([test -z "$PROTOC_C"],
-		[AC_MSG_ERROR([protoc-c is needed (Debian: protobuf-c-compiler), or --disable-reapi])])
+		[AC_MSG_ERROR([protoc-c is needed (protobuf-c-compiler), or --disable-reapi])])
 	AC_DEFINE([WITH_REAPI], [1], [Define to serve the Remote Execution API.])
 ])
 AM_CONDITIONAL([WITH_REAPI], [test "$enable_reapi" = yes])

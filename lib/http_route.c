@@ -1,8 +1,12 @@
 #include "http_route.h"
 
+#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
+#include "base/file.h"
+#include "base/text.h"
 #include "settings/settings.h"
 
 static bool
@@ -85,14 +89,42 @@ trust_system(CURL *curl, bool reads_bundle)
 		curl_easy_setopt(curl, CURLOPT_CAINFO, settings.ssl_cert_file);
 }
 
+#if CURL_AT_LEAST_VERSION(7, 77, 0)
+static void
+trust_pem(CURL *curl, const char *pem)
+{
+	struct curl_blob blob = { (void *)pem, strlen(pem), CURL_BLOB_NOCOPY };
+
+	curl_easy_setopt(curl, CURLOPT_CAINFO_BLOB, &blob);
+}
+#else
+/* This libcurl reads only files, so each setting gets one in memory. Without it, none is trusted.
+ */
+static void
+trust_pem(CURL *curl, const char *pem)
+{
+	static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+	static int files[2] = { -1, -1 };
+	int *fd = &files[pem == settings.s3_ca_cert_pem];
+	char path[32];
+
+	pthread_mutex_lock(&mutex);
+	if (*fd == -1 && (*fd = memfd_create("authorities", MFD_CLOEXEC)) != -1 &&
+	    !file_write(*fd, pem, strlen(pem))) {
+		file_close(*fd);
+		*fd = -1;
+	}
+	text_format(path, sizeof(path), "/proc/self/fd/%d", *fd);
+	pthread_mutex_unlock(&mutex);
+	curl_easy_setopt(curl, CURLOPT_CAINFO, path);
+}
+#endif
+
 void
 route_set_authorities(CURL *curl, const struct http_call *call)
 {
 	if (call->ca_pem != NULL) {
-		struct curl_blob blob = { (void *)call->ca_pem, strlen(call->ca_pem),
-			CURL_BLOB_NOCOPY };
-
-		curl_easy_setopt(curl, CURLOPT_CAINFO_BLOB, &blob);
+		trust_pem(curl, call->ca_pem);
 		curl_easy_setopt(curl, CURLOPT_CAPATH, NULL);
 	} else if (call->ca_file != NULL) {
 		curl_easy_setopt(curl, CURLOPT_CAINFO, call->ca_file);

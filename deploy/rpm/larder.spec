@@ -11,9 +11,15 @@ License:        MIT
 Packager:       Larder maintainers <maintainers@users.noreply.larder.example>
 Source0:        larder-%{version}.tar.gz
 
-BuildRequires:  gcc make fcgi-devel protobuf-c-compiler systemd-rpm-macros
-BuildRequires:  pkgconfig(expat) pkgconfig(json-c) pkgconfig(libcrypto) pkgconfig(libcurl)
-BuildRequires:  pkgconfig(libprotobuf-c) pkgconfig(libzstd) pkgconfig(sqlite3)
+BuildRequires:  gcc make protobuf-c-compiler systemd-rpm-macros
+BuildRequires:  fcgi-devel >= 2.4.0
+BuildRequires:  pkgconfig(expat)
+BuildRequires:  pkgconfig(json-c) >= 0.14
+BuildRequires:  pkgconfig(libcrypto) >= 3.0
+BuildRequires:  pkgconfig(libcurl) >= 7.74
+BuildRequires:  pkgconfig(libprotobuf-c) >= 1.3
+BuildRequires:  pkgconfig(libzstd) >= 1.4
+BuildRequires:  pkgconfig(sqlite3) >= 3.34
 Requires:       ca-certificates procps-ng util-linux
 Requires(pre):  shadow-utils
 Recommends:     nginx spawn-fcgi
