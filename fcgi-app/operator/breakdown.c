@@ -60,7 +60,8 @@ write_traffic(struct page *page, const struct row *row)
 	double rate = traffic_hit_rate(traffic);
 
 	page_cell(page, rate >= 0 && rate < LOW_RATE, phrase_rate(traffic).text);
-	page_add(page, "<i class=meter style='--rate:%.0f%%'></i>", rate >= 0 ? rate : 0);
+	if (rate >= 0)
+		page_add(page, "<i class=meter style='--rate:%.0f%%'></i>", rate);
 	page_cell(page, false, phrase_count(lookups(row)).text);
 	page_cell(page, false, phrase_size(day[FIGURE_SENT]).text);
 	page_cell(page, false, phrase_size(day[FIGURE_RECEIVED]).text);
@@ -68,7 +69,7 @@ write_traffic(struct page *page, const struct row *row)
 	page_cell(page, day[FIGURE_FAILED] > 0, phrase_count(day[FIGURE_FAILED]).text);
 }
 
-#define COLUMNS "Hit rate", "Look-ups", "Sent", "Received", "Refused", "Failed", "On disk", NULL
+#define COLUMNS "Hit rate", "Look-ups", "Sent", "Received", "Refused", "Failed", "On disk"
 
 /* The busiest first, and then the largest. */
 static int
@@ -118,14 +119,13 @@ write_project(struct page *page, const struct row *row)
 		page_add_project(page, project);
 	write_traffic(page, row);
 	page_cell(page, false, is_other ? PAGE_NONE : phrase_size(row->stored.disk_bytes).text);
-	if (quota > 0)
-		page_add(page, "<small class=quota> of %s</small>", phrase_size(quota).text);
+	page_cell(page, false, quota > 0 ? phrase_size(quota).text : PAGE_NONE);
 }
 
 void
 section_projects(struct page *page, const struct summary *now)
 {
-	static const char *const columns[] = { "Project", COLUMNS };
+	static const char *const columns[] = { "Project", COLUMNS, "Quota", NULL };
 	struct row *rows = xcalloc(SUMMARY_PROJECTS + SERIES_MAX + 1, sizeof(*rows));
 	size_t count = find_projects(rows, now);
 	int64_t unlisted = now->projects.count;
@@ -133,10 +133,10 @@ section_projects(struct page *page, const struct summary *now)
 	page_section(page, "projects", "wide", "Projects", "last day");
 	page_add(page, "<div class=long>");
 	page_table(page, "cards", columns);
-	for (const struct row *row = rows; row < rows + count; row++) {
-		if (!is_empty(row))
-			write_project(page, row);
-		unlisted -= row->stored.artifacts > 0;
+	for (size_t i = 0; i < count; i++) {
+		if (!is_empty(&rows[i]))
+			write_project(page, &rows[i]);
+		unlisted -= rows[i].stored.artifacts > 0;
 	}
 	page_add(page, "</table></div>");
 	if (unlisted > 0)
@@ -189,7 +189,7 @@ find_sizes(struct row *rows, const struct project *project, int64_t disk_bytes)
 void
 section_tools(struct page *page, int64_t disk_bytes)
 {
-	static const char *const columns[] = { "Tool", COLUMNS };
+	static const char *const columns[] = { "Tool", COLUMNS, NULL };
 	struct row rows[COUNT(tools)] = { 0 };
 	int64_t counted_at = find_sizes(rows, page->project, disk_bytes);
 

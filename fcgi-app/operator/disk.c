@@ -16,7 +16,7 @@ percent(int64_t part, int64_t whole)
 static void
 write_survival(struct page *page, const char *evictor, int64_t evicted, int64_t unused_seconds)
 {
-	page_section(page, "survival", "", "Survival", "how long an unused artifact stays on disk");
+	page_section(page, "survival", "", "Survival", "of an unused artifact");
 	if (evicted == 0) {
 		page_add(page,
 		    "<b class=big>No limit</b><p>Nothing had to be evicted in the last day.</section>");
@@ -26,10 +26,10 @@ write_survival(struct page *page, const char *evictor, int64_t evicted, int64_t 
 	int64_t survival = unused_seconds / evicted * SECONDS;
 	bool is_short = survival < SHORT_SURVIVAL;
 	page_add(page,
-	    "<b class='big%s'>%s</b> <span class=dim>on average, for the %s that the %s evicted "
+	    "<b class='big%s'>%s</b> <span class=dim>on average, for %s that the %s evicted "
 	    "in the last day</span><p>",
-	    is_short ? " bad" : "", phrase_duration(survival).text, phrase_count(evicted).text,
-	    evictor);
+	    is_short ? " bad" : "", phrase_duration(survival).text,
+	    phrase_things(evicted, "artifact", "artifacts").text, evictor);
 	if (is_short)
 		page_add(page, "The %s is too small to keep an artifact over a weekend, so it %s.",
 		    evictor,
@@ -72,9 +72,9 @@ section_disk(struct page *page, const struct summary *now)
 	write_mark(page, "evicts from", settings.disk_high_watermark_percent, 12);
 	write_mark(page, "evicts down to", settings.disk_target_percent, 55);
 	page_add(page,
-	    "</svg><p><span class=hits>&#9632;</span> %s artifacts take %s. Key-value entries take %s.",
-	    phrase_count(now->projects.artifacts).text,
+	    "</svg><p><span class=hits>&#9632;</span> %s in %s. Key-value entries take %s.",
 	    phrase_size(now->projects.artifact_bytes).text,
+	    phrase_things(now->projects.artifacts, "artifact", "artifacts").text,
 	    phrase_size(now->database_bytes[DB_KEY_VALUE]).text);
 	if (inodes->used > inodes->capacity / 100)
 		page_add(page, " %.0f%% of the inodes are used.",
@@ -90,8 +90,9 @@ section_project_disk(struct page *page, const struct project_summary *now)
 	int64_t evicted = series_day(&now->project, FIGURE_EVICTED);
 
 	page_section(page, "disk", "", "Disk", "");
-	page_add(page, "<b class=big>%s</b> <span class=dim>in %s artifacts</span><p>",
-	    phrase_size(now->disk_bytes).text, phrase_count(now->artifacts).text);
+	page_add(page, "<b class=big>%s</b> <span class=dim>in %s</span><p>",
+	    phrase_size(now->disk_bytes).text,
+	    phrase_things(now->artifacts, "artifact", "artifacts").text);
 	if (quota > 0)
 		page_add(page, "That is %.0f%% of its quota of %s.</section>",
 		    percent(now->disk_bytes, quota), phrase_size(quota).text);

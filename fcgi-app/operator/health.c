@@ -2,6 +2,7 @@
 #include "operator/sections.h"
 
 #include "settings/settings.h"
+#include "warnings.h"
 
 /* Writes a row if there is something to tell, and returns the count. */
 static int64_t
@@ -44,7 +45,7 @@ section_errors(struct page *page)
 	};
 	int64_t count = 0;
 
-	page_section(page, "errors", "", "Errors and refusals", "the log has each");
+	page_section(page, "errors", "", "Errors and refusals", "the log has the details");
 	size_t before_table = page->html.size;
 	page_table(page, "", columns);
 	for (enum reason i = 0; i < REASON_COUNT; i++)
@@ -149,13 +150,13 @@ section_jobs(struct page *page)
 
 		page_row(page);
 		page_add(page, "%s", job->name);
-		page_cell(page, job->runs == 0 || has_failed,
-		    job->runs == 0   ? "never"
-		        : has_failed ? "failed "
-		                     : "");
+		page_cell(
+		    page, has_failed || warnings_job_is_overdue(job), has_failed ? "failed " : "");
 		if (job->runs > 0)
 			page_add(
 			    page, "%s ago", phrase_duration(clock_wall() - job->last_run).text);
+		else
+			page_add(page, "never");
 		page_cell(page, false, phrase_count(job->runs).text);
 		page_cell(page, false, phrase_count(job->failures).text);
 	}

@@ -25,7 +25,8 @@ static const char style[] =
     ".figure{display:inline-block;margin-right:14px}"
     "main{display:grid;gap:14px;grid-template-columns:repeat(auto-fit,minmax(min(100%,440px),1fr))}"
     "section{background:var(--card);border:1px solid var(--line);border-radius:8px;"
-    "padding:14px 16px;overflow-x:auto}.wide{grid-column:1/-1}section.bad{border-color:var(--bad)}"
+    "padding:14px 16px;overflow-x:auto}.wide{grid-column:1/-1}section.bad{border-color:var(--bad);border-left-width:6px}"
+    "section.warning{border-color:var(--received);border-left-width:6px}"
     "input,button{font:inherit;padding:3px 8px}input{width:13em}"
     "code,pre{font:12.5px/1.5 ui-monospace,monospace}"
     "dl{display:grid;grid-template-columns:7em minmax(0,1fr);gap:8px;margin:10px 0 0}"
@@ -51,9 +52,9 @@ static const char style[] =
     ".cards thead,.meter{display:none}.cards,.cards tbody{display:block}"
     ".cards tr{display:grid;grid-template-columns:repeat(auto-fill,minmax(72px,1fr));gap:2px 6px;"
     "padding:8px 0;border-top:1px solid var(--line)}"
-    ".cards td{border:0;padding:0;text-align:left}.cards a{max-width:none}"
-    ".quota{display:block}#builds td:nth-child(2n):not(:nth-child(6)){grid-column:span 2}"
-    ".cards td:first-child{grid-column:1/-1;font-weight:600}"
+    ".cards td{font-size:13px;border:0;padding:0;text-align:left}.cards a{max-width:none}"
+    ".long{max-height:none}#builds td:is(:nth-child(2),:nth-child(3)){grid-column:span 2}"
+    ".cards td:first-child{grid-column:1/-1;font-size:14px;font-weight:600}"
     ".cards td[title]:before{content:attr(title);display:block;font-size:12px;color:var(--dim)}}";
 
 /* A proxy need not say under which name and prefix it offers this node, but the browser knows. */
@@ -200,6 +201,16 @@ phrase_count(int64_t count)
 			*to++ = ',';
 		*to++ = *at;
 	}
+	return phrase;
+}
+
+struct phrase
+phrase_things(int64_t count, const char *one, const char *many)
+{
+	struct phrase phrase;
+
+	text_format(phrase.text, sizeof(phrase.text), "%s %s", phrase_count(count).text,
+	    count == 1 ? one : many);
 	return phrase;
 }
 

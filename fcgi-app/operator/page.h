@@ -45,8 +45,9 @@ void page_table(struct page *page, const char *class, const char *const *column_
 void page_row(struct page *page);
 void page_cell(struct page *page, bool is_bad, const char *markup);
 
-/* "1,234,567" */
+/* "1,234,567"; and "1 miss" or "2 misses". */
 struct phrase phrase_count(int64_t count);
+struct phrase phrase_things(int64_t count, const char *one, const char *many);
 
 /* The hit rate, as "87.5%"; PAGE_NONE if there was no look-up. */
 struct phrase phrase_rate(struct traffic traffic);

@@ -97,8 +97,9 @@ section_day(struct page *page)
 	struct traffic steps[HISTORY_STEPS], day = metrics_history_of(page->project, steps);
 
 	page_section(page, "hits", "", "Hit rate", "last day, by hour");
-	page_add(page, "<b class=big>%s</b> <span class='figure dim'>%s hits, %s misses</span>",
-	    phrase_rate(day).text, phrase_count(day.hits).text, phrase_count(day.misses).text);
+	page_add(page, "<b class=big>%s</b> <span class='figure dim'>%s, %s</span>",
+	    phrase_rate(day).text, phrase_things(day.hits, "hit", "hits").text,
+	    phrase_things(day.misses, "miss", "misses").text);
 	plot_hit_rate(page, steps);
 	page_add(page, "</section>");
 

@@ -18,7 +18,8 @@ static const struct {
 	    "For http://, Gradle 7 and later also need allowInsecureProtocol = true." },
 	{ "Bazel",
 	    "bazel build //... --remote_cache=\"#/bazel\" \\\n"
-	    "    --remote_header=\"Authorization=Bearer $LARDER_TOKEN\"" },
+	    "    --remote_header=\"Authorization=Bearer $LARDER_TOKEN\"",
+	    "Over gRPC, which Bazel, moon and others speak, the instance name is the project's name." },
 	{ "ccache", "export CCACHE_REMOTE_STORAGE=\"#/ccache|bearer-token=$LARDER_TOKEN\"",
 	    "ccache itself speaks no TLS, so it needs an http:// URL." },
 	{ "sccache",
@@ -42,7 +43,7 @@ static const struct {
 	    "    -Dmaven.build.cache.remote.save.enabled=true -Dmaven.build.cache.remote.server.id=larder",
 	    "In settings.xml, give the server larder any user name, and the token as its password." },
 	{ "Any other", "curl -H \"Authorization: Bearer $LARDER_TOKEN\" -T FILE \"#/files/NAME\"",
-	    "GET and DELETE work on the same URL." },
+	    "GET works on the same URL." },
 };
 
 /* Once it is percent-encoded, a name means nothing to HTML, a shell, Groovy or JavaScript. */

@@ -6,6 +6,7 @@
 #include "builds.h"
 #include "operator/sections.h"
 #include "reply.h"
+#include "warnings.h"
 
 #define BUILDS_SHOWN 10
 
@@ -18,6 +19,21 @@ write_problem(void *page, const char *text)
 }
 
 static void
+write_warning(void *page, const char *text)
+{
+	page_add(page, "<section class='wide warning' role=status>");
+	page_text(page, text);
+	page_add(page, "</section>");
+}
+
+static void
+write_troubles(struct page *page, const struct summary *now)
+{
+	summary_problems(now, write_problem, page);
+	warnings_list(write_warning, page);
+}
+
+static void
 write_build(struct page *page, const struct build *build)
 {
 	struct build_phrases say = build_phrases(build);
@@ -25,8 +41,8 @@ write_build(struct page *page, const struct build *build)
 	page_row(page);
 	page_add_project(page, &build->project);
 	page_cell(page, false, say.started.text);
-	page_cell(page, false, build->command);
 	page_cell(page, !text_equal(build->outcome, "SUCCESS"), build->outcome);
+	page_cell(page, false, build->command);
 	page_cell(page, false, say.duration.text);
 	page_cell(page, false, say.actions.text);
 	page_cell(page, false, say.cache_hits.text);
@@ -35,7 +51,7 @@ write_build(struct page *page, const struct build *build)
 static void
 section_builds(struct page *page)
 {
-	static const char *const columns[] = { "Project", "Started (UTC)", "Command", "Outcome",
+	static const char *const columns[] = { "Project", "Started (UTC)", "Outcome", "Command",
 		"Duration", "Actions", "Cache hits", NULL };
 	struct build builds[BUILDS_KEPT];
 	size_t count =
@@ -60,7 +76,7 @@ write_node(struct page *page, const struct summary *now)
 	bool is_new = now->projects.count == 0;
 
 	page_add(page, "<h1>Larder <small>" PACKAGE_VERSION "</small></h1><main>");
-	summary_problems(now, write_problem, page);
+	write_troubles(page, now);
 	if (is_new)
 		section_setup(page);
 	section_day(page);
@@ -82,7 +98,7 @@ write_project(struct page *page, const struct summary *now)
 	page_add(page, "<h1><a href='?'>Larder</a> <span class=dim>&rsaquo;</span> ");
 	page_text(page, page->project->name);
 	page_add(page, "</h1><main>");
-	summary_problems(now, write_problem, page);
+	write_troubles(page, now);
 	section_day(page);
 	section_tools(page, stored.disk_bytes);
 	section_project_disk(page, &stored);

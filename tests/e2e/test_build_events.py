@@ -69,7 +69,7 @@ def test_only_a_summary_of_a_readers_build_is_kept(make_stack):
     assert row[:4] + row[-3:] == "2023-11-14 22:13:20 test TESTS_FAILED 12 7 acme/<app>".split()
     for query, is_listed in ("", True), ("project=acme/%3Capp%3E", True), ("project=a/b", False):
         page = stack.client().request("GET", f"/status?{query}").body.decode()
-        row = "acme/&#60;app&#62;</a>|2023-11-14 22:13:20|test|TESTS_FAILED|90 s|12|7"
+        row = "acme/&#60;app&#62;</a>|2023-11-14 22:13:20|TESTS_FAILED|test|90 s|12|7"
         assert (row in re.sub("<td[^>]*>", "|", page)) == is_listed
     assert not any(SECRET.encode() in path.read_bytes()
                    for path in stack.dir.rglob("*") if path.is_file())

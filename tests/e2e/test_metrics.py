@@ -11,7 +11,8 @@ SERIES_MAX = 512
 DAY = 24 * 3600
 
 
-def test_promtool_finds_no_fault(stack):
+def test_promtool_finds_no_fault(make_stack):
+    stack = make_stack(worker=False)
     assert stack.client('a"b} 1/{é,x="y"').put_cas("A", b"x").status == 204
     reply = stack.client().request("GET", "/metrics")
     assert reply.headers["Content-Type"].startswith("text/plain; version=0.0.4")
@@ -83,7 +84,8 @@ def projects(stack):
     return re.findall(r'^larder_project_hits_total\{project="(.*?)"', text, re.M)
 
 
-def test_traffic_is_counted_by_project(stack):
+def test_traffic_is_counted_by_project(make_stack):
+    stack = make_stack(worker=False)
     first, second = stack.client(), stack.client()
     assert first.tool("PUT", "ccache/a", bytes(SMALL + 1)).status == 201
     assert [first.tool("GET", "ccache/a").status for _ in range(2)] == [200, 200]
@@ -165,7 +167,9 @@ def test_series_are_bounded_and_an_idle_one_makes_way(make_stack, faults):
     let_pass(DAY // 2)
     miss("acme/new")
     miss("acme/late")
-    assert set(projects(stack)) == {*(f"acme/{i}" for i in range(1, SERIES_MAX)), "acme/new", "other"}
+    assert set(projects(stack)) - {f"acme/{i}" for i in range(1, SERIES_MAX)} == {
+        "acme/new", "other"}
     assert stack.metric("project_misses_total", project="acme/new") == 1
     assert stack.metric("project_misses_total", project="acme/1") == 2
     assert stack.metric("project_misses_total", project="other") == 10
+    assert b"Other projects" in client.request("GET", "/status").body

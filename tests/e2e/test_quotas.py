@@ -27,7 +27,7 @@ def test_a_quota_is_set_shown_and_lifted_without_a_restart(make_stack):
     assert "a quota of 400" in stack.ctl("quota", "ACME/app", "400KiB").stdout
     assert on_disk(stack) == set(ids[6:])
     assert "quota 400" in stack.ctl("status").stdout
-    assert b" of 400" in client.request("GET", "/status").body
+    assert b"title='Quota'>400" in client.request("GET", "/status").body
 
     remove_database(stack)
     stack.once("orphans")

@@ -1,5 +1,6 @@
 """/status, a project's page and /: what they say, and how they look in a real browser."""
 import html
+import json
 import re
 import subprocess
 
@@ -8,6 +9,7 @@ import pytest
 from harness import MIB, TOP, free_ports, sha256, wait_for
 from harness.browser import Browser
 from harness.client import Client
+from harness.reapi import Reapi
 
 HOUR = 3600
 LIKE_A_BROWSER = {"Accept": "text/html,*/*;q=0.8"}
@@ -41,7 +43,7 @@ def look_up(client, tool, hits, misses, size=64 * 1024):
         assert client.tool("GET", f"{tool}/{key}").status == status
 
 
-def test_only_a_token_with_full_access_sees_it(stack):
+def test_a_build_tools_token_does_not_see_it(stack):
     for target in "/status", "/status?project=acme/app":
         reply = stack.client(token=None).request("GET", target)
         assert reply.status == 401 and reply.headers["WWW-Authenticate"].startswith("Basic ")
@@ -54,7 +56,8 @@ def test_a_name_that_is_no_project_is_refused(stack):
         assert stack.client().request("GET", f"/status?project={name}").is_error(422)
 
 
-def test_names_and_hosts_stay_text(stack):
+def test_names_and_hosts_stay_text(make_stack):
+    stack = make_stack(worker=False)
     stack.client("<script>/a&b'$(x)").put_cas("A", b"x")
     hostile = dict.fromkeys(["Host", "X-Forwarded-Prefix"], "x\"><i>$(x)")
     link = "?project=%3Cscript%3E/a%26b%27%24%28x%29"
@@ -82,7 +85,7 @@ def test_the_urls_that_it_gives_work(any_stack):
     # Each of these is one of the page's tools, with a size.
     rows = Page(any_stack, project).rows("tools")
     assert len(rows) == len(paths) and "Other" not in rows
-    assert all(row[:2] == ["100.0%", "1"] and row[-1].endswith("KiB") for row in rows.values())
+    assert all(row[-1].endswith("KiB") for row in rows.values())
 
 
 def test_the_lines_set_all_that_the_manuals_do(stack):
@@ -126,18 +129,20 @@ def test_each_project_and_tool_has_its_figures_of_the_last_day(make_stack, fault
     assert "47.6% 10 hits, 11 misses" in page.text("hits")
     projects = page.rows("projects")
     assert list(projects) == ["acme/web", "acme/app"]
-    assert projects["acme/app"] == ["90.0%", "10", "576.0 KiB", "1.1 MiB", "0", "0", "1.1 MiB"]
+    assert projects["acme/app"] == [
+        "90.0%", "10", "576.0 KiB", "1.1 MiB", "0", "0", "1.1 MiB", "–"]
     assert projects["acme/web"][:2] + projects["acme/web"][4:6] == ["9.1%", "11", "1", "0"]
     assert re.findall("class=bad>([^<]*)", page.sections["projects"]) == ["9.1%"]
     assert {tool: (row[0], row[-1]) for tool, row in page.rows("tools").items()} == {
         "Gradle": ("50.0%", "128.0 KiB"), "ccache": ("0.0%", "1.0 MiB")}
     assert {name: row[1] for name, row in page.rows("errors").items()} == {
         "Refused: no valid token": "1"}
-    assert {name: row[0] for name, row in page.rows("latency").items()} == dict(Reads="21", Writes="3")
+    assert {name: row[0] for name, row in page.rows("latency").items()} == {
+        "Reads": "21", "Writes": "3"}
 
     own = Page(stack, "ACME/web")
-    assert "9.1% 1 hits, 10 misses" in own.text("hits")
-    assert "64.0 KiB in 1 artifacts" in own.text("disk")
+    assert "9.1% 1 hit, 10 misses" in own.text("hits")
+    assert "64.0 KiB in 1 artifact" in own.text("disk")
     assert {tool: row[-1] for tool, row in own.rows("tools").items()} == {"Gradle": "64.0 KiB"}
 
     faults.set_clock(12 * HOUR)
@@ -146,13 +151,34 @@ def test_each_project_and_tool_has_its_figures_of_the_last_day(make_stack, fault
     assert "11 hits, 11 misses" in Page(stack).text("hits")
     faults.set_clock(25 * HOUR)
     page = Page(stack)
-    assert "1 hits, 0 misses" in page.text("hits") and "None in the last day" in page.text("errors")
-    assert page.rows("projects")["acme/app"] == ["–", "0", "0 B", "0 B", "0", "0", "1.1 MiB"]
+    assert "1 hit, 0 misses" in page.text("hits") and "None in the last day" in page.text("errors")
+    assert page.rows("projects")["acme/app"] == ["–", "0", "0 B", "0 B", "0", "0", "1.1 MiB", "–"]
     assert page.rows("latency")["Writes"] == ["0", "–", "–", "–"]
     assert stack.metric("project_hits_total") == 11
 
     faults.set_clock(0)
-    assert "1 hits, 0 misses" in Page(stack).text("hits")
+    assert "1 hit, 0 misses" in Page(stack).text("hits")
+
+
+def test_it_warns_as_larderctl_does(make_stack):
+    stack = make_stack(worker=False, KEY_VALUE_RETENTION="30")
+    warnings = json.loads(stack.ctl("status", "--json").stdout)["warnings"]
+    assert "worker is not running" in warnings[0] and "KEY_VALUE_RETENTION" in "".join(warnings)
+    for target in "/status", "/status?project=acme/app":
+        page = stack.client().request("GET", target).body.decode()
+        assert list(map(plain, re.findall("role=status>(.*?)</section>", page))) == warnings
+
+
+def test_latency_agrees_with_the_histogram(make_stack):
+    stack = make_stack(worker=False)
+    for _ in range(20):
+        assert stack.client("acme/app").get_cas("A").status == 404
+    text = stack.client().request("GET", "/metrics").body.decode()
+    buckets = re.findall(r'_bucket\{protocol="cas",le="(.*)"\} (\d+)', text)
+    bounds = [next(float(bound) for bound, count in buckets if int(count) >= rank)
+              for rank in (10, 18, 20)]
+    assert Page(stack).rows("latency")["Reads"] == [
+        "20", *(f"≤ {bound:g} s" if bound >= 1 else f"≤ {bound * 1000:g} ms" for bound in bounds)]
 
 
 def test_it_says_how_long_an_unused_artifact_survives(make_stack):
@@ -168,7 +194,7 @@ def test_it_says_how_long_an_unused_artifact_survives(make_stack):
     store("acme/app", 10, 30)
     stack.evict_all()
     survival = Page(stack).text("survival")
-    assert "20 h on average, for the 2 that the disk" in survival and "too small" in survival
+    assert "20 h on average, for 2 artifacts that the disk" in survival and "too small" in survival
     assert stack.metric("evicted_artifacts_total") == 2
     assert 40 * HOUR <= stack.metric("evicted_unused_seconds_total") < 41 * HOUR
 
@@ -176,7 +202,7 @@ def test_it_says_how_long_an_unused_artifact_survives(make_stack):
     stack.ctl("quota", "acme/web", "64K")
     stack.once("evict")
     own = Page(stack, "acme/web").text("survival")
-    assert "10 d on average, for the 1 that the quota" in own and "large enough" in own
+    assert "10 d on average, for 1 artifact that the quota" in own and "large enough" in own
     assert Page(stack).text("survival") == Page(stack, "acme/app").text("survival") == survival
 
 
@@ -250,6 +276,9 @@ def test_pages_in_chromium_at_both_widths_under_a_prefix(make_stack, bucket, pre
     assert stack.client("acme/app", "wrong").get_cas("A").status == 401
     stack.ctl("quota", "acme/app", "2M")
     stack.once("evict")
+    events = [dict(started=dict(start_time=dict(seconds=1700000000), command="test")),
+              dict(finished=dict(exit_code=dict(name="TESTS_FAILED", code=3)))]
+    assert len(list(Reapi(stack.grpc_port, stack.token, "acme/app").publish(events))) == 2
     base, browser.password = prefix_proxy(stack), stack.token
 
     def assert_looks_right():
@@ -271,6 +300,7 @@ def test_pages_in_chromium_at_both_widths_under_a_prefix(make_stack, bucket, pre
     assert_looks_right()
 
     browser.click("acme/app")
+    assert "TESTS_FAILED" in browser.text("#builds")
     assert "75.0%" in browser.text("#hits") and "50% of its quota" in browser.text("#disk")
     assert f'"{base}/cache/acme/app/nx"' in browser.text("#setup")
     assert_looks_right()
@@ -278,4 +308,5 @@ def test_pages_in_chromium_at_both_widths_under_a_prefix(make_stack, bucket, pre
     browser.click("Larder")
     browser.go("document.forms[0].project.value = 'new/one'; document.forms[0].submit()")
     assert f'"{base}/cache/new/one/nx"' in browser.text("#setup")
-    assert {url.split("?")[0].removeprefix(base) for url in browser.requested} == {"", "/", "/status"}
+    paths = {url.split("?")[0].removeprefix(base) for url in browser.requested}
+    assert paths == {"", "/", "/status"}

@@ -1,21 +1,15 @@
 #include "store/upkeep/sizes.h"
 
-#include <errno.h>
 #include <string.h>
 
-#include "base/clock.h"
-#include "base/file.h"
 #include "base/json.h"
 #include "base/text.h"
-#include "log.h"
 #include "node.h"
 #include "store/index/projects.h"
 
-#define FOLDER "run"
-#define NAME "sizes.json"
-#define FILE_MAX (16 * MiB)
+#define NOTE "sizes"
 
-/* A few milliseconds' work. */
+/* Few enough for a request to read, and for the log to be restarted between steps. */
 #define ROWS_PER_STEP 10000
 
 /* `sizes` has the bytes for each "ACCOUNT/PROJECT/FOLDER". */
@@ -44,17 +38,15 @@ count_step(json_object *sizes, int64_t *after)
 enum result
 sizes_count(progress_fn *go_on)
 {
-	json_object *record = json_object_new_object();
-	json_object *sizes = json_set(record, "bytes", json_object_new_object());
+	json_object *sizes = json_object_new_object();
 	enum result result = R_DONE;
 	struct buf text = { 0 };
 
 	for (int64_t after = -1; after != INT64_MAX && result == R_DONE;)
 		result = go_on(0, 0) ? count_step(sizes, &after) : R_CUT;
-	json_set_number(record, "counted_at_ms", clock_wall());
-	json_finish(&text, record);
-	if (result == R_DONE && !file_replace(node_dir(), FOLDER, NAME, text.data))
-		log_warning("cannot write DATA_DIR/" FOLDER "/" NAME ": %s", strerror(errno));
+	json_finish(&text, sizes);
+	if (result == R_DONE)
+		note_write(NOTE, text.data);
 	buf_free(&text);
 	return result;
 }
@@ -77,13 +69,10 @@ static json_object *
 load(int64_t *counted_at)
 {
 	struct buf text = { 0 };
-	json_object *record = file_load(&text, node_dir(), FOLDER "/" NAME, FILE_MAX)
-	    ? json_parse(text.data, text.size)
-	    : NULL;
-	json_object *sizes = json_object_get(json_member(record, "bytes", json_type_object));
 
-	*counted_at = json_object_get_int64(json_member(record, "counted_at_ms", json_type_int));
-	json_object_put(record);
+	*counted_at = note_read(NOTE, &text);
+
+	json_object *sizes = json_parse(text.data, text.size);
 	buf_free(&text);
 	return sizes;
 }

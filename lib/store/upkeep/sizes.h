@@ -2,7 +2,7 @@
  * How the disk is divided between the folders of projects, and so between tools.
  *
  * A running total would slow every write. So a small index is added up when asked, and a large one
- * by the job `maintain`, which leaves the result in DATA_DIR/run/sizes.json.
+ * by the job `maintain`, which leaves the result in a note (node.h).
  */
 #ifndef LARDER_SIZES_H
 #define LARDER_SIZES_H

@@ -4,6 +4,8 @@ import os
 import select
 import subprocess
 
+from . import wait_for
+
 OPTIONS = [
     "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
     "--disable-background-networking", "--disable-component-update", "--no-proxy-server",
@@ -28,6 +30,7 @@ class Browser:
         # So that the blank page's event is not taken for that of the next.
         self.call("Runtime.evaluate", awaitPromise=True, expression="""
             new Promise(done => document.readyState == 'complete' ? done() : onload = done)""")
+        self.run("0")
 
     def close(self):
         self.session = {}
@@ -89,3 +92,4 @@ class Browser:
     def set_width(self, width):
         self.call("Emulation.setDeviceMetricsOverride", width=width, height=800,
                   deviceScaleFactor=1, mobile=False)
+        wait_for(lambda: self.run("innerWidth") == width, "the new width")
