@@ -143,6 +143,22 @@ find_project(struct request *req, const struct match *match)
 	return false;
 }
 
+/*
+ * ccache deletes before it mends a stale manifest. After a refusal it stores nothing, and so would
+ * miss that file for ever. Any other client is told the truth.
+ */
+static bool
+drop_delete_of_ccache(struct request *req)
+{
+	if (text_after(request_param(req, "HTTP_USER_AGENT") ?: "", "ccache/") == NULL ||
+	    !auth_token_may(req, ACTION_WRITE) || auth_token_may(req, ACTION_DELETE))
+		return false;
+	req->refusal = "The token may not delete, so nothing was removed";
+	reply_header(req, "X-Larder-Discarded", req->refusal);
+	reply_empty(req, 204);
+	return true;
+}
+
 static bool
 admit(struct request *req, const struct route *route, const struct match *match)
 {
@@ -153,8 +169,10 @@ admit(struct request *req, const struct route *route, const struct match *match)
 		return auth_require_admin(req);
 	case ACCESS_READ:
 	case ACCESS_WRITE:
-	case ACCESS_DELETE:
 		return find_project(req, match) && auth_require(req) && server_admit(req);
+	case ACCESS_DELETE:
+		return find_project(req, match) && !drop_delete_of_ccache(req) &&
+		    auth_require(req) && server_admit(req);
 	default:
 		return true;
 	}

@@ -87,16 +87,35 @@ claim_text(json_object *claims, const char *name)
 	return plain != NULL ? json_object_get_string(plain) : json_member_text(claims, name);
 }
 
-bool
-rule_matches(const struct rule *rule, json_object *claims)
+/* The name of the first claim that does not match, or NULL. */
+static const char *
+find_mismatch(const struct rule *rule, json_object *claims)
 {
 	for (size_t i = 0; i < rule->claim_count; i++) {
 		const char *text = claim_text(claims, rule->claims[i].name);
 
 		if (text == NULL || !fits(rule->claims[i].pattern, text))
-			return false;
+			return rule->claims[i].name;
 	}
-	return true;
+	return NULL;
+}
+
+bool
+rule_matches(const struct rule *rule, json_object *claims)
+{
+	return find_mismatch(rule, claims) == NULL;
+}
+
+void
+rule_explain(struct buf *to, const struct rule *rule, json_object *claims)
+{
+	const char *name = find_mismatch(rule, claims);
+	const char *text = name != NULL ? claim_text(claims, name) : NULL;
+
+	if (text != NULL)
+		buf_printf(to, "for %s, %s is \"%.100s\"", rule->name, name, text);
+	else if (name != NULL)
+		buf_printf(to, "for %s, %s is missing", rule->name, name);
 }
 
 bool

@@ -52,10 +52,13 @@ bool trust_remove(const char *name);
 /* Why the rule cannot be used, or NULL. */
 const char *rule_fault(const struct rule *rule);
 
-/* Is `audience` the token's, or among them? */
+/* Is the rule's audience the token's, or among them? */
 bool rule_is_audience(const struct rule *rule, json_object *claims);
 
 /* Does the token have each of the rule's claims? In a pattern, "*" stands for any text. */
 bool rule_matches(const struct rule *rule, json_object *claims);
+
+/* Appends, for people, the first of the rule's claims that the token does not match. */
+void rule_explain(struct buf *to, const struct rule *rule, json_object *claims);
 
 #endif

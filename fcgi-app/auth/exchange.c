@@ -1,11 +1,11 @@
 #include "auth/exchange.h"
 
-#include <string.h>
-
 #include "auth/ci.h"
 #include "auth/credential.h"
 #include "auth/job_token.h"
+#include "auth/jws.h"
 #include "base/text.h"
+#include "issuer.h"
 #include "log.h"
 #include "reply.h"
 #include "settings/table.h"
@@ -71,6 +71,27 @@ issue(struct request *req, struct ci_job *job)
 	buf_free(&token);
 }
 
+/* The job is not told what the rules are; the operator is. */
+static void
+log_mismatches(const struct ci_job *job, const char *token)
+{
+	json_object *claims = jws_claims(token);
+	struct buf text = { 0 };
+
+	for (size_t i = 0; i < job->trust->count; i++) {
+		const struct rule *rule = &job->trust->rules[i];
+
+		if (issuer_equal(rule->issuer, json_member_text(claims, "iss")) &&
+		    rule_is_audience(rule, claims)) {
+			buf_puts(&text, text.size > 0 ? "; " : "");
+			rule_explain(&text, rule, claims);
+		}
+	}
+	log_info("%s matches no trust rule: %s", job->subject, buf_text(&text));
+	buf_free(&text);
+	json_object_put(claims);
+}
+
 /* A job token is not taken, or it could be renewed for ever. */
 void
 exchange_token(struct request *req)
@@ -81,6 +102,8 @@ exchange_token(struct request *req)
 
 	if (token != NULL && text_after(token, TOKEN_PREFIX) == NULL)
 		ci_identify(&job, token);
+	if (job.verdict == VERDICT_FORBIDDEN)
+		log_mismatches(&job, token);
 	if (job.verdict == VERDICT_ALLOWED)
 		issue(req, &job);
 	else if (job.verdict != VERDICT_NONE)

@@ -135,8 +135,10 @@ def test_only_the_right_credentials_pass(stack, name):
         assert reply.status == status and values["body"] not in reply.body, what
     assert contents(stack) == before
 
-    for what, token in welcome.items():
-        assert route.send(stack, token, prepare(stack, route, APP)).status == route.success, what
+    for what, token in ({"none": None} if route.access == "open" else welcome).items():
+        if route.access != "read":
+            values = prepare(stack, route, APP)
+        assert route.send(stack, token, values).status == route.success, what
 
 
 @pytest.mark.parametrize("name", [

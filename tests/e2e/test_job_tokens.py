@@ -1,4 +1,4 @@
-"""Trading an OIDC token for a job token, and the manual's workflows that do so."""
+"""Trading an OIDC token for a job token."""
 import re
 import shutil
 import time
@@ -82,8 +82,9 @@ def test_an_altered_job_token_gains_nothing(stack, issuer, app):
     head, signed = job_token(stack, issuer.token(app, ref="refs/pull/1/merge")).split("~")
     mains = job_token(stack, issuer.token(app)).split("~")[2]
     assert rights(stack, f"{head}~{signed}~{mains}", app) == "r"
-    for token in (head, f"{head}~", f"{head}~{signed[:-1]}", f"{head}~{reader}.", f"{head}00~{signed}",
-                  f"{head.replace('.', '.1', 1)}~{signed}", f"{head}~{signed.replace(reader, writer)}"):
+    for token in (head, f"{head}~", f"{head}~{signed[:-1]}", f"{head}~{reader}.",
+                  f"{head}00~{signed}", f"{head.replace('.', '.1', 1)}~{signed}",
+                  f"{head}~{signed.replace(reader, writer)}"):
         assert rights(stack, token, app) == 401, token
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from harness import new_project, sha256, wait_for
 from harness.blobs import Blob
+from harness.tools import Workspace
 
 
 def rights(stack, token, project):
@@ -98,6 +99,8 @@ def test_a_no_delete_token_writes_and_overwrites_but_removes_nothing(stack):
     client = stack.client(token=stack.add_token("keeper", "--no-delete"))
     assert [client.tool("PUT", "files/a", body).status for body in (b"1", b"2")] == [201, 201]
     assert client.tool("DELETE", "files/a").is_error(403) and client.clean().is_error(403)
+    dropped = client.tool("DELETE", "files/a", headers={"User-Agent": "ccache/4.7.5"})
+    assert dropped.status == 204 and "may not delete" in dropped.headers["X-Larder-Discarded"]
     assert client.tool("GET", "files/a").is_hit(b"2")
     assert listed(stack, client.token)["ACCESS"] == "no-delete"
 
@@ -152,3 +155,28 @@ def test_a_local_token_is_never_sent_to_the_server(make_stack, tuist):
     stack.ctl("token", "revoke", token)
     assert rights(stack, token, "acme/app") == (401, 401)
     assert tuist.calls == []
+
+
+@pytest.mark.parametrize("layout", ["ccache", "bazel|layout=bazel"])
+def test_ccache_goes_on_caching_when_it_may_not_delete(stack, tmp_path, layout):
+    """A new header hides another, which its manifest does not notice; and the result is gone."""
+    def compile():
+        return work.run(f"""
+            export CCACHE_REMOTE_STORAGE="$LARDER/{layout}|bearer-token=$LARDER_TOKEN"
+            export CCACHE_SLOPPINESS=include_file_mtime,include_file_ctime
+            rm -rf ~/.cache a.o; ccache gcc -Inear -Ifar -c a.c; ccache --print-stats; nm a.o""",
+                        token)
+
+    def sent(method):
+        return re.findall(rf"{method} (/cache/{work.project}/\S+) status=", stack.log())
+
+    work = Workspace(tmp_path / "work", stack, new_project(),
+                     {"a.c": "#include <a.h>\n", "far/a.h": "int far;\n", "near/b.h": ""})
+    token = stack.add_token("--no-delete")
+    compile()
+    result, _manifest = wait_for(lambda: len(sent("PUT")) == 2 and sent("PUT"))
+    assert stack.client().request("DELETE", result).status == 204
+    work.write("near/a.h", "int near;\n")
+    assert " near\n" in compile()
+    wait_for(lambda: len(sent("DELETE")) == 2, "ccache's DELETE")
+    assert "remote_storage_hit\t1" in compile()

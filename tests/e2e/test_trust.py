@@ -92,7 +92,8 @@ def test_a_token_that_is_forged_stale_or_for_others_is_refused_and_told_why(stac
         "not signed by a key": [
             issuer.token(app, key=rsa_key("another")), issuer.token(app, "ec", ec_key()),
             issuer.token(app, "unlisted", ec_key()), issuer.token(app, "weak"),
-            issuer.token(app, "ec", issuer.keys["rsa"]), issuer.token(app, "rsa", issuer.keys["ec"]),
+            issuer.token(app, "ec", issuer.keys["rsa"]),
+            issuer.token(app, "rsa", issuer.keys["ec"]),
             issuer.token("someone/else", key=rsa_key("another")),
             ".".join([theirs[0], issuer.token(app).split(".")[1], theirs[2]]),
             forged(good, "RS256", lambda text: b""), forged(good, "ES256", lambda text: bytes(64))],
@@ -112,10 +113,22 @@ def test_a_token_that_is_forged_stale_or_for_others_is_refused_and_told_why(stac
             assert reply.is_error(401) and why in reply.json()["message"]
     assert stack.tuist.calls == []
 
-    for token in (issuer.token(app, aud=["other", "larder"]), issuer.token(app, iss=f"{issuer.url}/"),
+    for token in (issuer.token(app, aud=["other", "larder"]),
+                  issuer.token(app, iss=f"{issuer.url}/"),
                   issuer.token(app, None, issuer.keys["ec"]),
                   issuer.token(app, nbf=int(time.time()) + 30)):
         assert rights(stack, token, app) == "rw"
+
+
+def test_the_log_says_how_a_signed_token_differs_from_the_rules(stack):
+    with Issuer() as issuer:
+        first = issuer.trust(stack, "a/b", "--claim", "ref=refs/heads/main")
+        second = issuer.trust(stack, "a/b", "--claim", "environment=*")
+        exchange(stack, issuer.token("a/b", key=rsa_key("another"), ref="forged"))
+        assert exchange(stack, issuer.token("a/b", ref="topic")).is_error(403)
+    assert (f'repo:a/b:ref:topic matches no trust rule: for {first}, ref is "topic"; '
+            f'for {second}, environment is missing\n') in stack.log()
+    assert "forged" not in stack.log()
 
 
 def test_an_issuer_that_no_rule_names_is_never_called(stack, issuer, app):
@@ -238,9 +251,9 @@ GOOD = "add name --issuer https://127.0.0.1 --audience larder"
     *((f"add {name} --issuer https://127.0.0.1 --audience a --claim a=b", "name")
       for name in ("", "'a b'", "a~b", "x" * 65)),
     *((f"add name --issuer={url} --audience a --claim a=b", "issuer") for url in (
-        "", "ci.invalid", "http://ci.invalid", "http://127.0.0.1.invalid", "http://localhost.invalid",
-        "http://127.0.0.1@ci.invalid", "https://u:p@127.0.0.1", "https://127.0.0.1/?a",
-        "https://127.0.0.1/#a", "ftp://127.0.0.1", "https://")),
+        "", "ci.invalid", "http://ci.invalid", "http://127.0.0.1.invalid",
+        "http://localhost.invalid", "http://127.0.0.1@ci.invalid", "https://u:p@127.0.0.1",
+        "https://127.0.0.1/?a", "https://127.0.0.1/#a", "ftp://127.0.0.1", "https://")),
 ])
 def test_a_mistaken_command_makes_no_rule(tmp_path, args, complaint):
     idle = Stack(tmp_path)

@@ -36,6 +36,7 @@ check_refused(const char *token)
 	assert(!jwt.is_verified);
 	assert(jwt.verdicts.of[ACTION_READ] == VERDICT_NONE);
 	assert(jwt.verdicts.of[ACTION_WRITE] == VERDICT_NONE);
+	assert(jwt.verdicts.of[ACTION_DELETE] == VERDICT_NONE);
 }
 
 /* A token goes into a header of a call to the Tuist server. */
@@ -83,6 +84,10 @@ check_signed(const char *header, const char *claims)
 		assert(jwt.is_verified && mentions(claims, "\"acme/app\""));
 	else
 		assert(jwt.verdicts.of[ACTION_WRITE] != VERDICT_ALLOWED);
+	if (jwt.verdicts.of[ACTION_WRITE] == VERDICT_ALLOWED)
+		assert(text_after(jwt.verdicts.writer, "tuist:") != NULL &&
+		    text_is_printable(jwt.verdicts.writer) &&
+		    strchr(jwt.verdicts.writer, ' ') == NULL);
 	buf_free(&token);
 }
 

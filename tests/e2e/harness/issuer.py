@@ -74,7 +74,7 @@ class Issuer(http.server.ThreadingHTTPServer):
             self.claims(repository, **claims), key, algorithm_of(key), kid and {"kid": kid})
 
     def trust(self, stack, repository, *options, name=None, scope=None):
-        """Adds a rule for a repository, by default on the project of that name. Returns its name."""
+        """Adds a rule, by default for the project named like the repository. Returns its name."""
         name = name or uuid.uuid4().hex[:12]
         stack.ctl("trust", "add", name, "--issuer", self.url, "--audience", "larder", "--claim",
                   f"repository={repository}", *(scope or ["--project", repository]), *options)
