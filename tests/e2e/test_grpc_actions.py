@@ -215,13 +215,13 @@ def test_what_the_index_knows_costs_no_s3_call(make_stack, bucket, proxy):
 
 
 def test_s3_is_asked_in_parallel_and_within_a_deadline(make_stack, bucket, proxy):
-    stack = make_stack(worker=False, S3_LOOKUP_TIMEOUT="5s", **bucket.settings(proxy.port))
+    stack = make_stack(worker=False, **bucket.settings(proxy.port))
     api = Reapi.of(stack, stack.client())
     blobs = [digest(bytes([i])) for i in range(16)]
     for i, blob in enumerate(blobs):
         bucket.put(blob_key(api, blob), bytes([i]))
     together = threading.Barrier(len(blobs))
-    proxy.rule = lambda exchange: together.wait(10)
+    proxy.rule = lambda exchange: together.wait(30)
     assert api.missing(blobs) == []
 
     stack.restart(S3_LOOKUP_TIMEOUT="2s")

@@ -214,10 +214,12 @@ def test_with_s3_down_hits_and_uploads_go_on(s3_stack, proxy):
 
 @pytest.mark.parametrize("status", [403, 404, 503])
 def test_the_app_steps_in_when_s3_refuses_nginx(s3_stack, proxy, status):
-    client, id, body = evicted(s3_stack(S3_LOOKUP_TIMEOUT="1s"))
+    stack = s3_stack()
+    client, id, body = evicted(stack)
     proxy.rule = lambda exchange: is_presigned(exchange) and exchange.refuse(status, "Refused")
     assert client.get_cas(id).is_hit(body)
     assert any(map(is_presigned, proxy.seen))
 
+    stack.restart(S3_LOOKUP_TIMEOUT="1s")  # for so long it tries again
     proxy.rule = lambda exchange: exchange.method == "GET" and exchange.refuse(status, "Refused")
     assert client.get_cas(id).is_error(503)
