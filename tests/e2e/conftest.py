@@ -18,6 +18,15 @@ from harness.tuist import TuistServer
 FRONTS = sorted(path.parent.name for path in TOP.glob("deploy/*/stack.sh"))
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """The long tests first, so that none is left to run alone at the end."""
+    def is_long(item):
+        return item.get_closest_marker("uninstrumented") or item.path.name == "test_soak.py"
+
+    items.sort(key=lambda item: not is_long(item))
+
+
 @pytest.fixture(scope="session")
 def shared_stacks(tmp_path_factory):
     """One stack with the default settings for each front server, started when first wanted."""
