@@ -43,6 +43,7 @@ larderctl_SOURCES = \
 	ctl/quota.c \
 	ctl/rm.c \
 	ctl/selector.c ctl/selector.h \
+	ctl/stack.c \
 	ctl/status.c \
 	ctl/token.c \
 	ctl/trust.c

@@ -26,6 +26,7 @@ ctl_start(void)
 
 	if (notice != NULL)
 		log_warning("%s", notice);
+	stack_suggest();
 }
 
 void

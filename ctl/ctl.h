@@ -17,6 +17,12 @@ int status_command(char **args);
 int token_command(char **args);
 int trust_command(char **args);
 
+/* For --dir, before the settings are loaded: they are to be those of the larder-stack there. */
+void stack_use(const char *dir);
+
+/* After they are loaded: warns, or exits, if --dir seems to have been forgotten. */
+void stack_suggest(void);
+
 /* Exits with a usage error if any argument is left. */
 void ctl_expect_end(char **args);
 

@@ -8,7 +8,9 @@
 #include "log.h"
 
 static const char usage[] =
-    "usage: larderctl [--config FILE] COMMAND\n"
+    "usage: larderctl [--config FILE] [--dir DIR] COMMAND\n"
+    "\n"
+    "With --dir, it works on the cache that larder-stack keeps in DIR.\n"
     "\n"
     "  check            test the settings, folders, databases, auth server and S3,\n"
     "                   and say how to mend each fault\n"
@@ -61,11 +63,14 @@ int
 main(int argc, char **argv)
 {
 	char **args = program_arguments(argv, usage);
+	const char *dir = program_option(args, "--dir");
 
 	if (*args == NULL) {
 		fputs(usage, stderr);
 		return EXIT_USAGE;
 	}
+	if (dir != NULL)
+		stack_use(dir);
 	for (size_t i = 0; i < COUNT(commands); i++) {
 		if (!text_equal(commands[i].name, *args))
 			continue;

@@ -89,19 +89,25 @@ program_usage_error(const char *format, ...)
 	exit(EXIT_USAGE);
 }
 
-static void
-become_service_user(void)
+void
+program_default_config(const char *path)
+{
+	config_path = config_path ?: path;
+}
+
+void
+program_become_owner_of(const char *path)
 {
 	struct stat dir;
 
-	if (geteuid() != 0 || stat(settings.data_dir, &dir) == -1 || dir.st_uid == 0)
+	if (geteuid() != 0 || stat(path, &dir) == -1 || dir.st_uid == 0)
 		return;
 
 	const struct passwd *user = getpwuid(dir.st_uid);
 	gid_t group = user != NULL ? user->pw_gid : dir.st_gid;
 	if ((user != NULL ? initgroups(user->pw_name, group) : setgroups(0, NULL)) == -1 ||
 	    setgid(group) == -1 || setuid(dir.st_uid) == -1)
-		log_fatal("cannot become the owner of %s: %s", settings.data_dir, strerror(errno));
+		log_fatal("cannot become the owner of %s: %s", path, strerror(errno));
 }
 
 static void
@@ -120,7 +126,7 @@ program_start(void)
 	on_out_of_memory = run_out_of_memory;
 	if (!settings_load(config_path, &error, &notice))
 		log_fatal("%s", buf_text(&error));
-	become_service_user();
+	program_become_owner_of(settings.data_dir);
 
 	/* The group may read artifacts: that is how the front server gets at them. */
 	umask(027);

@@ -22,6 +22,12 @@ const char *program_option(char **args, const char *option);
 
 _Noreturn void program_usage_error(const char *format, ...) PRINTF(1, 2);
 
+/* The file of settings to read if there is no --config, in place of the installed one. */
+void program_default_config(const char *path);
+
+/* Does nothing unless this is root, and the folder exists and is another user's. */
+void program_become_owner_of(const char *path);
+
 /*
  * Loads the settings or exits. Root then becomes the user who owns DATA_DIR, so that nothing it
  * creates is out of the service's reach. Returns a notice about the settings, or NULL.
