@@ -2,7 +2,6 @@
 import contextlib
 import http.client
 import os
-import signal
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -13,8 +12,8 @@ from harness import MIB, new_id, sha256, wait_for
 from harness.blobs import Blob, chunk
 from harness.client import read_reply
 from harness.far_s3 import FarS3
-from harness.fronts import FRONTS, FakePool, upload_window
-from harness.stack import Stack, children_of
+from harness.fronts import FRONTS, FakePool, drop_kept_connections, pool_replaced, upload_window
+from harness.stack import Stack
 from harness.store import LARGE
 
 CHECKSUM = "tuist-checksum-sha256"
@@ -26,31 +25,6 @@ def spare(request, tmp_path_factory):
     stack = Stack(tmp_path_factory.mktemp("spare"), request.param, worker=False, tls=True).start()
     yield stack
     stack.stop()
-
-
-def drop_kept_connections(stack):
-    """A reload replaces nginx's workers."""
-    old = children_of(stack.pid("front"))
-    os.kill(stack.pid("front"), signal.SIGHUP)
-    wait_for(lambda: not set(old) & set(children_of(stack.pid("front"))), "new workers")
-
-
-@contextlib.contextmanager
-def pool_replaced(stack, output=None, **options):
-    """By a FakePool, or without `output` by nothing."""
-    path, aside = stack.dir / "run/fcgi.sock", stack.dir / "run/aside.sock"
-    if stack.front == "nginx":
-        drop_kept_connections(stack)
-    os.link(path, aside)
-    try:
-        if output is None:
-            path.unlink()
-        with contextlib.nullcontext() if output is None else FakePool(path, output, **options):
-            yield
-    finally:
-        aside.replace(path)
-        if stack.front == "lighttpd":
-            wait_for(stack.is_up, "its next look at the pool, which is once a second")
 
 
 def bytes_read_by(pids):

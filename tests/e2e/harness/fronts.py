@@ -11,7 +11,7 @@ import threading
 from pathlib import Path
 
 from . import TOP, sha256, wait_for
-from .stack import clean_env
+from .stack import children_of, clean_env
 
 FRONTS = sorted(path.parent.name for path in TOP.glob("deploy/*/stack.sh"))
 
@@ -147,3 +147,28 @@ class FakePoolHandler(socketserver.StreamRequestHandler):
         if not self.server.dies:
             self.send(self.STDOUT, b"")
             self.send(self.END_REQUEST, bytes(8))
+
+
+def drop_kept_connections(stack):
+    """A reload replaces nginx's workers."""
+    old = children_of(stack.pid("front"))
+    os.kill(stack.pid("front"), signal.SIGHUP)
+    wait_for(lambda: not set(old) & set(children_of(stack.pid("front"))), "new workers")
+
+
+@contextlib.contextmanager
+def pool_replaced(stack, output=None, **options):
+    """By a FakePool, or without `output` by nothing."""
+    path, aside = stack.dir / "run/fcgi.sock", stack.dir / "run/aside.sock"
+    if stack.front == "nginx":
+        drop_kept_connections(stack)
+    os.link(path, aside)
+    try:
+        if output is None:
+            path.unlink()
+        with contextlib.nullcontext() if output is None else FakePool(path, output, **options):
+            yield
+    finally:
+        aside.replace(path)
+        if stack.front == "lighttpd":
+            wait_for(stack.is_up, "its next look at the pool, which is once a second")
