@@ -4,6 +4,7 @@ usage: boot.py ROOT
 
 Boots a root that machine.sh has prepared, in QEMU, and pulls its plug in the middle of uploads.
 The package's systemd units must come up each time, with all that they have acknowledged.
+In the first boot, reload.sh reloads them.
 """
 import contextlib
 import http.client
@@ -144,6 +145,8 @@ def main(root: Path, disk: Path) -> None:
         with machine(root, disk, client.port) as qemu:
             answer_to(lambda: Client(client.port, "", "", timeout=3).request("GET", "/up"), 200)
             wait_for(lambda: total(client, "job_runs_total"), "the worker", timeout=300)
+            said = answer_to(lambda: unsynced(client).request("GET", "/reload"), 200).body.decode()
+            assert said.endswith("reloaded\n"), said
             wrong = [(each.kind, each.id) for each in uploads if not each.is_sound(client)]
             assert not wrong, wrong
             lost = sum(not unsynced(client).request("GET", f"/{each.id}").is_hit(each.body)

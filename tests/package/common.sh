@@ -45,3 +45,18 @@ store() {
 fetch() {
 	cas "$1" | cmp - "/tmp/$1" || fail "$1 did not come back as it was stored"
 }
+
+# Until /tmp/enough is there. The first failure ends it.
+load() {
+	local count=0
+	until [[ -e /tmp/enough ]]; do
+		store "DDDD$((++count))"
+		fetch "DDDD$count"
+		rm "/tmp/DDDD$count"
+	done
+}
+
+# Is MAX_ARTIFACT_SIZE below 2 MiB?
+has_limit() {
+	[[ $(head -c 2M /dev/zero | cas "EEEE$RANDOM" --data-binary @- -w '%{http_code}' 2>&1) == *413 ]]
+}

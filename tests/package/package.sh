@@ -85,15 +85,39 @@ step larder-stack as another user
 as nobody larder-stack --dir /tmp/trial --port 9000 >/tmp/banner &
 wait_until grep -qsx ready /tmp/banner
 (port=9000 token=$(</tmp/trial/token) && store CCCC && fetch CCCC)
+(port=9000 token=$(larderctl --dir /tmp/trial token add second) && fetch CCCC)
+expect '' find /tmp/trial ! -user nobody
 kill "$(pgrep --oldest --euid nobody)"
 wait $!
 
-step a bad setting is reported by the init script
+step a bad setting is reported, and stops nothing
+pids=$(cat /run/larder-{fcgi,worker}.pid)
+load &
+loader=$!
 echo MAX_ARTIFACT_SIZE=plenty >>/etc/larder/larder.conf
-! service larder-worker restart >/tmp/said 2>&1 || fail 'the worker started'
-grep -q 'larder.conf:[0-9]*: MAX_ARTIFACT_SIZE must be' /tmp/said
-refused service larder-worker status
-sed -i s/plenty/1GiB/ /etc/larder/larder.conf
+for name in larder-fcgi larder-worker; do
+	for action in reload restart; do
+		! service $name $action >/tmp/said 2>&1 || fail "$name took the setting in a $action"
+		grep -q 'larder.conf:[0-9]*: MAX_ARTIFACT_SIZE must be' /tmp/said
+		service $name status
+	done
+done
+
+step a reload drops no request
+refused has_limit
+sed -i s/plenty/1MiB/ /etc/larder/larder.conf
+service larder-fcgi reload
+service larder-worker reload
+wait_until has_limit
+touch /tmp/enough
+wait $loader
+expect "$pids" cat /run/larder-{fcgi,worker}.pid
+expect larder users_of larder-fcgi
+service larder-worker status
+sed -i s/=1MiB/=1GiB/ /etc/larder/larder.conf
+service larder-fcgi restart
+service larder-worker stop
+refused service larder-worker reload
 
 step cron takes over from the daemon
 runs=$(job_runs evict)
