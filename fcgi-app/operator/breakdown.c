@@ -109,7 +109,7 @@ static void
 write_project(struct page *page, const struct row *row)
 {
 	const struct project *project = &row->stored.project;
-	bool is_other = text_equal(project->name, series_other()->project.name);
+	bool is_other = strcmp(project->name, series_other()->project.name) == 0;
 	int64_t quota = is_other ? 0 : summary_quota(project);
 
 	page_row(page);
