@@ -194,7 +194,7 @@ def test_a_removal_counts_before_its_sweep_and_outlives_a_killed_rm(far_stack, f
     assert hits(stack, keys[-len(PROTOCOLS):])
 
     # It stops once the removal is recorded, at the first folder that it reads.
-    with faults.on("openat", f"{project}/", WAIT, program="larderctl"), contextlib.ExitStack() as end:
+    with faults.on("open", f"{project}/", WAIT, program="larderctl"), contextlib.ExitStack() as end:
         rm = subprocess.Popen([stack.build / "larderctl", "--config", os.devnull, "rm", project,
                                "--writer", "bad"], env=stack.env())
         end.callback(rm.wait)
