@@ -23,11 +23,11 @@ def test_an_unknown_route_is_a_json_404(any_stack):
 def test_a_wrong_method_is_told_the_right_ones(any_stack):
     client = any_stack.client()
     for method, target, allowed in [
-        ("PUT", client.target("cas/id"), "GET, HEAD, POST"),
-        ("PATCH", client.target("cas/id"), "GET, HEAD, POST"),
-        ("POST", client.target("gradle/id"), "GET, HEAD, PUT"),
+        ("PUT", client.target("cas/id"), "GET, HEAD, POST, DELETE"),
+        ("PATCH", client.target("cas/id"), "GET, HEAD, POST, DELETE"),
+        ("POST", client.target("gradle/id"), "GET, HEAD, PUT, DELETE"),
         ("GET", client.target("keyvalue"), "PUT"),
-        ("DELETE", client.target("module/id"), "GET, HEAD"),
+        ("PUT", client.target("module/id"), "GET, HEAD, DELETE"),
         ("GET", client.target("clean"), "DELETE"),
         ("POST", "/up", "GET, HEAD"),
     ]:
