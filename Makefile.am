@@ -1,6 +1,6 @@
 AM_CPPFLAGS = -I$(srcdir)/lib -I$(srcdir)/fcgi-app -I$(srcdir)/sync-worker -Ifcgi-app \
 	-DSYSCONFDIR='"$(sysconfdir)"' -DLOCALSTATEDIR='"$(localstatedir)"' \
-	$(DEPS_CFLAGS) $(REAPI_CFLAGS)
+	-DFRONT_GROUP='"$(FRONT_GROUP)"' $(DEPS_CFLAGS) $(REAPI_CFLAGS)
 AM_CFLAGS = $(LARDER_CFLAGS)
 AM_LDFLAGS = $(LARDER_LDFLAGS)
 ARFLAGS = cr
@@ -31,11 +31,14 @@ larderctl_SOURCES = \
 	ctl/audit.c \
 	ctl/builds.c \
 	ctl/check.c ctl/check.h \
+	ctl/check_front.c \
 	ctl/check_remote.c \
 	ctl/check_report.c \
+	ctl/check_settings.c \
 	ctl/clean.c \
 	ctl/common.c \
 	ctl/ctl.h \
+	ctl/folders.c \
 	ctl/fsck.c \
 	ctl/ls.c \
 	ctl/main.c \

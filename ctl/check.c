@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <grp.h>
 #include <pwd.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -13,68 +14,58 @@
 #include "base/file.h"
 #include "base/text.h"
 #include "ctl.h"
+#include "log.h"
 #include "metrics.h"
 #include "settings/envfile.h"
-#include "settings/public_keys.h"
 #include "settings/table.h"
 #include "store/upkeep/inspect.h"
 #include "store/upkeep/summary.h"
 
-static const char *
-user_name(void)
-{
-	const struct passwd *user = getpwuid(geteuid());
-
-	return user != NULL ? user->pw_name : "SERVICE_USER";
-}
+/* Who runs the installed services. */
+#define SERVICE_USER "larder"
 
 static bool
-holds_secret(const char *path)
+uses_installed_settings(void)
 {
-	struct envfile file = { 0 };
-	struct buf text = { 0 };
-	bool found = false;
+	return (settings_path() == NULL || text_equal(settings_path(), SETTINGS_INSTALLED)) &&
+	    getenv("DATA_DIR") == NULL;
+}
 
-	if (file_load(&text, AT_FDCWD, path, 4 * MiB))
-		envfile_parse(&file, text.data, text.size);
-	for (const struct setting *row = setting_table; row < setting_table + setting_count; row++)
-		for (size_t i = 0; i < file.count && row->type == SETTING_SECRET; i++)
-			found |= text_equal(file.entries[i].name, row->name) ||
-			    text_equal(file.entries[i].name, row->alias);
-	envfile_free(&file);
-	buf_free(&text);
-	return found;
+/* Root is still root if DATA_DIR is root's or is missing, which the installed services are not. */
+static void
+become_service_user(void)
+{
+	const struct passwd *user =
+	    geteuid() == 0 && uses_installed_settings() ? getpwnam(SERVICE_USER) : NULL;
+	struct stat folder;
+
+	if (user != NULL &&
+	    (initgroups(SERVICE_USER, user->pw_gid) == -1 || setgid(user->pw_gid) == -1 ||
+	        setuid(user->pw_uid) == -1))
+		log_fatal("cannot become the user " SERVICE_USER ": %s", strerror(errno));
+
+	if (user != NULL) {
+		check_say(CHECK_OK, "user: checking as " SERVICE_USER ", who runs the services");
+	} else if (stat(settings.data_dir, &folder) == 0 && folder.st_uid == geteuid()) {
+		check_say(CHECK_OK, "user: checking as %s, who owns DATA_DIR", check_user());
+	} else {
+		check_say(
+		    CHECK_WARNING, "user: checking as %s, who does not own DATA_DIR", check_user());
+		check_mend(
+		    "give DATA_DIR to the service's user, and check as that user or as root");
+	}
 }
 
 static void
-check_settings(const char *notice)
+mend_folder(const char *setting, const char *folder)
 {
-	const char *path = settings_path();
-	struct public_keys keys = { 0 };
-	struct stat file;
+	const char *user = geteuid() != 0 ? check_user() : "SERVICE_USER";
 
-	check_say(CHECK_OK, "settings: from %s%sthe environment", path ?: "",
-	    path != NULL ? " and " : "");
-	if (notice != NULL) {
-		check_say(CHECK_WARNING, "%s", notice);
-		check_mend("remove those lines to end this notice");
-	}
-	if (path != NULL && holds_secret(path) && stat(path, &file) == 0 &&
-	    (file.st_mode & S_IROTH) != 0) {
-		check_say(
-		    CHECK_WARNING, "settings: %s holds secrets, and every user can read it", path);
-		check_mend("chmod o-r %s", path);
-	}
-	if (!public_keys_load(&keys)) {
-		check_say(CHECK_FAILED, "settings: " PUBLIC_KEYS_RULE);
-		check_mend("give the public half: openssl pkey -pubout -in KEY");
-	}
-	public_keys_free(&keys);
-	if (settings.tuist_cache_api_key != NULL && settings.server_url == NULL) {
-		check_say(CHECK_WARNING,
-		    "settings: TUIST_CACHE_API_KEY is set, but usage events have nowhere to go");
-		check_mend("set SERVER_URL");
-	}
+	if (folder == settings.data_dir)
+		check_mend("install -d -o %s -m 0700 %s, or correct %s", user, folder, setting);
+	else
+		check_mend("install -d -o %s -g " FRONT_GROUP " -m 2750 %s, or correct %s", user,
+		    folder, setting);
 }
 
 /* The first thing within `depth` levels that this user cannot change, as root may leave it. */
@@ -110,10 +101,10 @@ check_folder(const char *setting, const char *folder)
 	if (fd == -1 || !file_write(fd, "x", 1) || fsync(fd) == -1) {
 		int cause = errno;
 
-		check_say(CHECK_FAILED, "%s: %s cannot write to %s: %s", setting, user_name(),
+		check_say(CHECK_FAILED, "%s: %s cannot write to %s: %s", setting, check_user(),
 		    folder, strerror(cause));
 		if (cause == ENOENT || cause == EACCES)
-			check_mend("install -d -o SERVICE_USER %s, or correct %s", folder, setting);
+			mend_folder(setting, folder);
 		else
 			check_mend(
 			    "see that it is a folder, on a file system that is writable and has room");
@@ -125,13 +116,36 @@ check_folder(const char *setting, const char *folder)
 	buf_truncate(&path, strlen(folder));
 	if (find_foreign(&path, 2)) {
 		check_say(
-		    CHECK_FAILED, "%s: %s cannot write to %s", setting, user_name(), path.data);
-		check_mend("chown -R %s %s", user_name(), folder);
+		    CHECK_FAILED, "%s: %s cannot write to %s", setting, check_user(), path.data);
+		check_mend("chown -R %s %s", check_user(), folder);
 	} else {
-		check_say(CHECK_OK, "%s: %s can write to %s", setting, user_name(), folder);
+		check_say(CHECK_OK, "%s: %s can write to %s", setting, check_user(), folder);
 	}
 	buf_free(&path);
 	return fd;
+}
+
+/* A file gets the front server's group from a setgid folder, or from the service's user. */
+static void
+check_front_group(void)
+{
+	const struct group *front = getgrnam(FRONT_GROUP);
+	struct stat folder;
+
+	if (front == NULL || geteuid() == 0 || !uses_installed_settings() ||
+	    stat(settings.storage_dir, &folder) == -1)
+		return;
+
+	gid_t group = (folder.st_mode & S_ISGID) != 0 ? folder.st_gid : getegid();
+	bool may_enter =
+	    (folder.st_mode & (folder.st_gid == front->gr_gid ? S_IXGRP : S_IXOTH)) != 0;
+	if (group == front->gr_gid && may_enter)
+		return;
+	check_say(CHECK_WARNING,
+	    "STORAGE_DIR: the group " FRONT_GROUP
+	    " cannot read artifacts, so large hits may be slow");
+	check_mend("as root: chgrp -R " FRONT_GROUP " %s; find %s -type d -exec chmod 2750 {} +",
+	    settings.storage_dir, settings.storage_dir);
 }
 
 static void
@@ -141,6 +155,7 @@ check_storage(void)
 
 	if (fd == -1)
 		return;
+	check_front_group();
 	if (fsetxattr(fd, "user.larder", "x", 1, 0) == -1) {
 		check_say(CHECK_WARNING,
 		    "STORAGE_DIR: no extended attributes, so checksums are only in metadata.db");
@@ -180,7 +195,7 @@ check_database(enum db_name name)
 		check_mend("upgrade Larder");
 	else if (why.size > 0)
 		check_mend("chown -R %s %s, and see that no other program has it locked",
-		    user_name(), settings.data_dir);
+		    check_user(), settings.data_dir);
 	buf_free(&why);
 }
 
@@ -201,20 +216,70 @@ check_data(void)
 		check_database(name);
 }
 
+/* Takes an option's URL, in which grpc:// and grpcs:// stand for http:// and https://. */
+static const char *
+take_url(char **args, const char *option, struct buf *text)
+{
+	const char *given = program_option(args, option), *url = NULL;
+	struct buf allowed = { 0 };
+
+	if (given == NULL)
+		return NULL;
+
+	const char *rest = text_after(given, "grpc");
+	buf_printf(text, "%s%s", rest != NULL ? "http" : "", rest ?: given);
+	if (!setting_assign(&(struct setting){ option, SETTING_URL, &url }, text->data, &allowed))
+		program_usage_error("%s takes %s", option, allowed.data);
+	buf_free(&allowed);
+	return url;
+}
+
+/* Before root becomes another user, who might not read the authority's file. */
+static struct front
+take_front(char **args)
+{
+	static struct buf url, grpc_url, authority;
+	const char *path = program_option(args, "--cacert");
+	struct front front = { take_url(args, "--url", &url),
+		take_url(args, "--grpc-url", &grpc_url) };
+
+	if (front.url == NULL && (front.grpc_url != NULL || path != NULL))
+		program_usage_error("--grpc-url and --cacert go with --url");
+	if (path != NULL && !envfile_load_text(&authority, path))
+		log_fatal("cannot read %s: %s", path, strerror(errno));
+	if (path != NULL && strstr(buf_text(&authority), "-----BEGIN CERTIFICATE-----") == NULL)
+		log_fatal("%s holds no certificate in PEM", path);
+	front.ca_pem = authority.data;
+	return front;
+}
+
 int
 check_command(char **args)
 {
 	/* What fails here is not to count as a fault of the service. */
 	static struct metrics scratch;
+	struct front front = take_front(args);
 
 	ctl_expect_end(args);
-	check_settings(program_start());
+	const char *notice = program_start();
 	metrics = &scratch;
+	become_service_user();
+	check_settings(notice);
+
+	int failures = check_failures();
 	check_storage();
 	check_data();
+	bool is_store_usable = check_failures() == failures;
+
 	check_auth_server();
 	check_bucket(settings.s3_bucket);
 	if (settings.s3_xcode_cache_bucket != NULL)
 		check_bucket(settings.s3_xcode_cache_bucket);
+
+	if (front.url != NULL && is_store_usable)
+		check_front(&front);
+	else
+		check_say(CHECK_SKIPPED, "the pool, the front server, gRPC and TLS: %s",
+		    front.url == NULL ? "give --url URL to try them" : "mend the store first");
 	return check_end();
 }

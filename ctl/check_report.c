@@ -1,10 +1,13 @@
 /* The report that `larderctl check` prints. */
 #include "check.h"
 
+#include <pwd.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
+#include "base/text.h"
 #include "ctl.h"
 
 static int failures, warnings;
@@ -12,7 +15,7 @@ static int failures, warnings;
 void
 check_say(enum grade grade, const char *format, ...)
 {
-	static const char *const words[] = { "ok", "warning", "FAILED" };
+	static const char *const words[] = { "ok", "warning", "FAILED", "skipped" };
 	va_list args;
 
 	failures += grade == CHECK_FAILED;
@@ -36,6 +39,22 @@ check_mend(const char *format, ...)
 	vprintf(format, args);
 	va_end(args);
 	putchar('\n');
+}
+
+int
+check_failures(void)
+{
+	return failures;
+}
+
+const char *
+check_user(void)
+{
+	static char number[16];
+	const struct passwd *user = getpwuid(geteuid());
+
+	text_format(number, sizeof(number), "%u", geteuid());
+	return user != NULL ? user->pw_name : number;
 }
 
 int

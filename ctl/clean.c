@@ -4,19 +4,84 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "builds.h"
 #include "log.h"
+#include "node.h"
+#include "settings/settings.h"
 #include "store/upkeep/clean.h"
 #include "store/upkeep/store.h"
+#include "store/upkeep/summary.h"
+
+#define WORKER_WAIT (2 * SECONDS)
+
+static int64_t total_removed;
+
+/* While this is held, the worker removes nothing, so what is not counted here was not there. */
+static int job_lock = -1;
 
 static bool
 show_progress(int64_t removed, int64_t bytes)
 {
-	static int64_t total;
-
-	ctl_progress("removed %" PRId64 " rows and objects", total += removed);
+	if ((total_removed += removed) > 0) {
+		lock_release(job_lock);
+		job_lock = -1;
+	}
+	ctl_progress("removed %" PRId64 " rows and objects", total_removed);
 	return true;
+}
+
+/* False says little: the project may have only entries, or objects in S3. */
+static bool
+is_known(const struct project *project)
+{
+	struct db *db = db_read(DB_METADATA);
+	bool is_found = projects_find(db, project).artifacts > 0;
+	struct buf folder = { 0 };
+	struct build build;
+
+	db_end(db);
+	buf_printf(&folder, "%s/%s", settings.storage_dir, project->name);
+	is_found =
+	    is_found || access(folder.data, F_OK) == 0 || builds_list(&build, 1, project) > 0;
+	buf_free(&folder);
+	return is_found;
+}
+
+static bool
+was_cleaned_before(const struct project *project)
+{
+	struct db *db = db_read(DB_METADATA);
+	int64_t generation = projects_generation(db, project);
+
+	db_end(db);
+	return generation > 0;
+}
+
+/* A worker that is busy with another project's clean is not waited for. */
+static void
+keep_worker_out(void)
+{
+	int64_t deadline = clock_steady() + WORKER_WAIT;
+
+	while ((job_lock = lock_take("clean", LOCK_IF_FREE)) == -1 && clock_steady() < deadline)
+		clock_sleep(20);
+}
+
+/* A script may clean a project again and again, so only the first time is a failure. */
+static int
+report_nothing(const struct project *project, bool is_new)
+{
+	if (settings.cluster_sync_interval > 0) {
+		log_warning("nothing was stored for %s here or in the bucket; the other nodes are "
+		            "told to clean it",
+		    project->name);
+		return EXIT_SUCCESS;
+	}
+	log_error("nothing was stored for %s; `larderctl status` lists the largest projects",
+	    project->name);
+	return is_new ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
 int
@@ -30,6 +95,10 @@ clean_command(char **args)
 	ctl_start();
 	ctl_open_store();
 	ctl_require(store_check(false));
+
+	bool is_new = !was_cleaned_before(&project);
+	if (!is_known(&project))
+		keep_worker_out();
 	if (clean_request(&project) != R_DONE || !builds_forget(&project))
 		log_fatal("%s was not cleaned", project.name);
 
@@ -42,6 +111,9 @@ clean_command(char **args)
 		    project.name);
 		return EXIT_FAILURE;
 	}
+
+	if (job_lock != -1)
+		return report_nothing(&project, is_new);
 	printf("%s is empty\n", project.name);
 	return EXIT_SUCCESS;
 }

@@ -9,6 +9,7 @@ int adopt_command(char **args);
 int builds_command(char **args);
 int check_command(char **args);
 int clean_command(char **args);
+int folders_command(char **args);
 int fsck_command(char **args);
 int ls_command(char **args);
 int quota_command(char **args);

@@ -12,9 +12,11 @@ static const char usage[] =
     "\n"
     "With --dir, it works on the cache that larder-stack keeps in DIR.\n"
     "\n"
-    "  check            test the settings, folders, databases, auth server and S3,\n"
-    "                   and say how to mend each fault\n"
-    "  status [--json]  show the disk, hit rates, largest projects, queue and jobs\n"
+    "  check [--url URL [--grpc-url URL] [--cacert FILE]]\n"
+    "                   test the settings, folders, databases, auth server and S3,\n"
+    "                   and the front server at URL; say how to mend each fault\n"
+    "  folders          print STORAGE_DIR and DATA_DIR\n"
+    "  status [--json]  show warnings, services, disk, hit rates, queue and jobs\n"
     "  builds [ACCOUNT/PROJECT] [--json]\n"
     "                   list the recent builds that Bazel has reported\n"
     "  fsck [--repair]  check that each file has a row and matches its checksum\n"
@@ -50,6 +52,7 @@ static const struct {
 	{ "builds", builds_command },
 	{ "check", check_command },
 	{ "clean", clean_command },
+	{ "folders", folders_command },
 	{ "fsck", fsck_command },
 	{ "ls", ls_command },
 	{ "quota", quota_command },

@@ -190,6 +190,22 @@ set_method(CURL *curl, struct http_call *call)
 	}
 }
 
+/*
+ * libcurl 7.88 fails on the second use of a clear-text HTTP/2 connection, and does not wait for
+ * trailers once it has a body of the declared length.
+ */
+static void
+set_protocol(CURL *curl, const struct http_call *call)
+{
+	curl_easy_setopt(curl, CURLOPT_HTTP_VERSION,
+	    (long)(call->needs_http2 ? CURL_HTTP_VERSION_2_PRIOR_KNOWLEDGE
+	                             : CURL_HTTP_VERSION_1_1));
+	curl_easy_setopt(curl, CURLOPT_FRESH_CONNECT, (long)call->needs_http2);
+	curl_easy_setopt(curl, CURLOPT_FORBID_REUSE, (long)call->needs_http2);
+	curl_easy_setopt(curl, CURLOPT_IGNORE_CONTENT_LENGTH, (long)call->needs_http2);
+	curl_easy_setopt(curl, CURLOPT_CERTINFO, (long)call->wants_certificate);
+}
+
 static bool
 start_call(CURLM *pool, struct http_call *call)
 {
@@ -207,7 +223,7 @@ start_call(CURLM *pool, struct http_call *call)
 	set_method(curl, call);
 	curl_easy_setopt(curl, CURLOPT_URL, buf_text(&call->url));
 	curl_easy_setopt(curl, CURLOPT_PATH_AS_IS, 1L);
-	curl_easy_setopt(curl, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
+	set_protocol(curl, call);
 	curl_easy_setopt(curl, CURLOPT_HTTPHEADER, call->headers);
 	curl_easy_setopt(curl, CURLOPT_USERAGENT, "larder/" PACKAGE_VERSION);
 	curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L);
@@ -242,6 +258,23 @@ start_call(CURLM *pool, struct http_call *call)
 	return false;
 }
 
+static int64_t
+certificate_expiry(CURL *curl)
+{
+	struct curl_certinfo *chain = NULL;
+
+	if (curl_easy_getinfo(curl, CURLINFO_CERTINFO, &chain) != CURLE_OK ||
+	    chain->num_of_certs == 0)
+		return 0;
+	for (const struct curl_slist *fact = chain->certinfo[0]; fact != NULL; fact = fact->next) {
+		const char *date = text_after(fact->data, "Expire date:");
+
+		if (date != NULL)
+			return max64(curl_getdate(date, NULL), 0) * SECONDS;
+	}
+	return 0;
+}
+
 static void
 end_call(CURLM *pool, struct http_call *call, CURLcode code)
 {
@@ -254,6 +287,8 @@ end_call(CURLM *pool, struct http_call *call, CURLcode code)
 	if (address != NULL && route_was_direct(call, port))
 		text_format(call->peer, sizeof(call->peer),
 		    strchr(address, ':') != NULL ? "[%s]:%ld" : "%s:%ld", address, port);
+	if (call->wants_certificate)
+		call->certificate_expires_at = certificate_expiry(call->handle);
 	optional_bytes -= call->counted;
 	call->counted = 0;
 	if (call->has_skipped_body)

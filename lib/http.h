@@ -23,6 +23,8 @@ struct http_call {
 	const char *ca_pem;    /* trusted in place of the system's authorities */
 	const char *ca_file;   /* the same as a path, if there is no `ca_pem` */
 	bool is_direct;        /* use no proxy */
+	bool needs_http2;      /* on a connection of its own; trailers count as headers */
+	bool wants_certificate;
 	int64_t timeout;       /* for the whole call; 0 for none */
 	int64_t stall_timeout; /* for a time with no progress; 0 for none */
 	size_t reply_limit;    /* 0 for 1 MiB */
@@ -34,7 +36,8 @@ struct http_call {
 
 	int status; /* 0 if no whole reply arrived, and `error` says why */
 	bool timed_out, has_skipped_body;
-	bool is_untrusted; /* the server's certificate was refused */
+	bool is_untrusted;              /* the server's certificate was refused */
+	int64_t certificate_expires_at; /* if that was wanted, and a new connection has shown it */
 	char error[256];
 	char peer[64]; /* the server's address and port; empty if a proxy was used */
 	struct buf reply, reply_headers;

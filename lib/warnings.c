@@ -111,7 +111,7 @@ tell_of_changes(const struct listener *to, enum service service)
 	if (state.changed.size > 0)
 		tell(to,
 		    "%s runs with settings that differ from %s: %s. Run `larderctl check`, and "
-		    "then restart it.",
+		    "then reload it.",
 		    service_name(service), state.settings_path.data, state.changed.data);
 	service_state_free(&state);
 }
@@ -120,7 +120,7 @@ static void
 tell_of_unsent(const struct listener *to)
 {
 	struct buf cause = { 0 };
-	int64_t noted_at = note_read(UNSENT_NOTE, &cause);
+	int64_t noted_at = warnings_unsent(&cause);
 
 	if (clock_wall() - noted_at < UNSENT_LIFE)
 		tell(to, "Large hits are slow, last seen %s ago: %s.", age_of(noted_at).text,
@@ -164,10 +164,16 @@ warnings_list(void (*say)(void *arg, const char *text), void *arg)
 void
 warnings_note_unsent(const char *cause)
 {
-	if (clock_wall() - note_read(UNSENT_NOTE, NULL) >= UNSENT_RENEWAL) {
+	if (clock_wall() - warnings_unsent(NULL) >= UNSENT_RENEWAL) {
 		log_warning("large hits are slow: %s", cause);
 		note_write(UNSENT_NOTE, cause);
 	}
+}
+
+int64_t
+warnings_unsent(struct buf *cause)
+{
+	return note_read(UNSENT_NOTE, cause);
 }
 
 void

@@ -7,6 +7,7 @@
 #ifndef LARDER_WARNINGS_H
 #define LARDER_WARNINGS_H
 
+#include "base/buf.h"
 #include "metrics.h"
 
 /* Marks a reply that the front server should have sent from the file, and could not. */
@@ -21,5 +22,8 @@ bool warnings_job_is_overdue(const struct job_metrics *job);
 /* The front server could not send a file, for this reason. It is logged, and listed for an hour. */
 void warnings_note_unsent(const char *cause);
 void warnings_forget_unsent(void);
+
+/* Appends that reason, and returns when it was noted; 0 if there is none. */
+int64_t warnings_unsent(struct buf *cause);
 
 #endif

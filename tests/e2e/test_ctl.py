@@ -39,7 +39,7 @@ def test_check_passes_and_leaves_nothing(make_stack, bucket, tuist):
     for step in "write", "presigned read", "list", "delete":
         assert f"ok      S3 bucket {bucket.name}: {step}\n" in report
     assert "refuses an unknown token" in report and "clock" in report
-    assert report.endswith("0 failed, 0 warnings\n")
+    assert report.endswith(f"0 failed, {report.count('(tmpfs)')} warnings\n")
     assert bucket.keys() == stack.files() == []
 
 
@@ -94,6 +94,10 @@ def test_check_says_how_to_mend_files(make_stack, tmp_path):
     assert "fsck --repair" in mend_for(done, "metadata.db")
     assert "upgrade" in mend_for(done, "key_value.db")
     assert (stack.data / "metadata.db").read_bytes().startswith(b"rubbish")
+
+
+def test_check_warns_of_a_slip(stack):
+    assert "add a unit" in mend_for(stack.ctl("check", KEY_VALUE_RETENTION=30), "is in seconds")
 
 
 def test_status(make_stack, bucket):
@@ -182,9 +186,23 @@ def test_clean_stays_until_all_is_gone(make_stack, bucket):
     assert bucket.keys() == ["acme/app2/cas/AB/CD/ABCD"] and stack.temp_files() == []
 
 
+def test_clean_says_when_a_project_held_nothing(make_stack, bucket):
+    stack = make_stack(**bucket.settings())
+    done = stack.ctl("clean", "acme/typo", check=False)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert "nothing was stored for acme/typo" in done.stderr
+
+    stack.client("acme/entries").put_entry("key", ["value"])
+    bucket.put("acme/remote/cas/AB/CD/ABCD", b"body")
+    for project in "acme/entries", "acme/remote":
+        assert stack.ctl("clean", project).stdout == f"{project} is empty\n"
+    assert "nothing was stored" in stack.ctl("clean", "acme/remote").stderr
+
+
 @pytest.mark.parametrize("command, shown", [(["fsck"], "reading"), (["clean", "a/b"], "removing")])
 def test_progress_shows_only_on_a_terminal(make_stack, command, shown):
     stack = make_stack(worker=False)
+    stack.client("a/b").put_cas("ABCD", b"body")
     assert shown not in stack.ctl(*command).stderr
     ours, theirs = pty.openpty()
     with contextlib.closing(os.fdopen(ours, "rb", 0)) as terminal:
@@ -203,8 +221,9 @@ def test_every_file_belongs_to_the_owner_of_the_data(stack):
         for folder in top, *folders.values():
             os.makedirs(folder, 0o700, exist_ok=True)
             os.chown(folder, owner, -1)
-        for command in ["token", "add"], ["check"], ["status"], ["fsck"], ["clean", "a/b"]:
+        for command in ["token", "add"], ["check"], ["status"], ["fsck"]:
             stack.ctl(*command, **folders)
+        assert "nothing was stored" in stack.ctl("clean", "a/b", check=False, **folders).stderr
         stack.once(**folders)
         made = list(Path(top).rglob("*"))
         assert len(made) > 10 and {path.stat().st_uid for path in made} == {owner}

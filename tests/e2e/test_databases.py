@@ -111,6 +111,7 @@ def test_no_process_writes_while_another_checkpoints(make_stack, faults):
     """That race is SQLite's WAL-reset bug. Only a checkpoint writes to the database's own file."""
     stack = make_stack(worker=False, FCGI_PROCESSES=1, **faults.settings)
     client, other = stack.client(), stack.client()
+    put(other)
     with ThreadPoolExecutor() as threads, faults.on("write", "metadata.db/", WAIT, "larder-fcgi"):
         def upload_until_a_checkpoint():
             while faults.control.hits == 0:

@@ -195,6 +195,7 @@ def test_a_leftover_that_cannot_be_removed_stops_no_job(make_stack, faults, left
     stack = make_stack(worker=False, **LIMIT, **faults.settings)
     client, other = stack.client(), stack.client()
     fill(client, 18)
+    other.put_entry("key", ["value"])
     orphan = store.plant(stack.cas_path(client.project, "ABCD"), seconds_old=7200)
     store.plant(stack.storage / leftover)
     removable = store.plant(stack.storage / ".larder/parts/zzz/1")

@@ -3,6 +3,7 @@ import contextlib
 import json
 import os
 import re
+import shutil
 import subprocess
 
 import pytest
@@ -111,6 +112,18 @@ def test_a_wrong_path_or_mode_loses_no_hit(own_stack, fault):
     warning, = slow_warnings(stack)
     assert f"cannot read the files in {stack.storage}" in warning
     assert stack.log().count("large hits are slow") == logged + 1
+
+
+def test_nginx_sends_nothing_from_an_old_copy_of_the_store(make_stack):
+    stack = make_stack(worker=False)
+    blob, old, new = Blob(stack.client("acme/app")), os.urandom(LARGE), os.urandom(LARGE)
+    blob.holding(old)
+    copy = shutil.copytree(stack.storage, stack.dir / "copy")
+    assert blob.client.clean().status == 204
+    blob.holding(new)
+    with second_front(stack, {stack.storage: copy}) as client:
+        assert client.request("GET", blob.target).is_hit(new)
+    assert f"names another store, {copy}" in slow_warnings(stack)[0]
 
 
 def test_a_path_that_cannot_be_handed_over_is_warned_of(make_stack, tmp_path):

@@ -34,10 +34,10 @@ class Node:
         self.cleanup.callback(process.terminate)
         return process
 
-    def start_pool(self):
+    def start_pool(self, *arguments):
         pool = self.start("systemd-socket-activate", "--listen", self.socket,
                           *(f"--setenv={name}" for name in self.env),
-                          self.prefix / "bin/larder-fcgi")
+                          self.prefix / "bin/larder-fcgi", *arguments)
         assert any("Listening on" in line for line in pool.stderr)
         assert b'"message"' in self.get("/nowhere")
         return pool
@@ -149,6 +149,20 @@ def test_cron_runs_each_job_once_and_says_nothing(node):
     stray = node.stray_file()
     assert node.cron() == ({0}, "")
     assert not stray.exists()
+
+
+def test_cron_takes_the_settings_that_the_pool_was_started_with(node):
+    (node.dir / "my.conf").write_text(f"DATA_DIR={node.env.pop('DATA_DIR')}\n")
+    node.start_pool("--config", "my.conf")
+    del node.env["STORAGE_DIR"]
+
+    # Its store is another, so this daemon is no reason to leave the jobs undone.
+    other = node.start("env", f"DATA_DIR={node.dir}/data2", f"STORAGE_DIR={node.dir}/storage2",
+                       node.prefix / "bin/larder-worker")
+    assert any("started" in line for line in other.stderr)
+    assert node.cron() == ({0}, "")
+    runs = re.findall(rb'^larder_job_runs_total\{.*\} (\d+)$', node.get("/metrics"), re.M)
+    assert set(runs) == {b"1"}
 
 
 def test_cron_reports_a_failure(node):

@@ -2,11 +2,16 @@
 #include "unit.h"
 
 #include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/wait.h>
 #include <syslog.h>
+#include <unistd.h>
 
 #include "log.h"
 
 static struct buf lines;
+static bool ends_at_first_line;
 static int opened_facility;
 
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the linker's names */
@@ -18,6 +23,8 @@ PRINTF(2, 0)
 static void
 record(int priority, const char *format, va_list args)
 {
+	if (ends_at_first_line)
+		_exit(priority);
 	buf_printf(&lines, "<%d>", priority);
 	buf_vprintf(&lines, format, args);
 	buf_puts(&lines, "\n");
@@ -80,12 +87,32 @@ test_a_message_stays_one_line_and_errno_stays_as_it_was(void **state)
 	assert_in_range(lines.size, 3000, 4096);
 }
 
+/* As after spawn-fcgi has put a service in the background. The child's exit status is the proof. */
+static void
+test_a_fatal_error_goes_to_syslog_if_standard_error_is_lost(void **state)
+{
+	int status;
+
+	fflush(NULL);
+	if (fork() == 0) {
+		log_open(LOG_TO_STDERR, LOG_LEVEL_INFO);
+		dup2(open("/dev/null", O_WRONLY), STDERR_FILENO);
+		log_fatal_to_syslog(false);
+		ends_at_first_line = true;
+		log_warning("not for syslog");
+		log_fatal("cannot start");
+	}
+	wait(&status);
+	assert_int_equal(WEXITSTATUS(status), LOG_ERR);
+}
+
 int
 main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_each_level_has_its_priority_and_the_context),
 		cmocka_unit_test(test_a_message_stays_one_line_and_errno_stays_as_it_was),
+		cmocka_unit_test(test_a_fatal_error_goes_to_syslog_if_standard_error_is_lost),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
