@@ -151,12 +151,12 @@ check_seal(struct artifact *artifact, const struct stat *file)
 	}
 	if (!seal->has_sum ||
 	    (seal_fits(seal, file) &&
-	        (seal->size > HASHED_MAX || verified_has(artifact->key, file))))
+	        (seal->size > HASHED_MAX || verified_has(artifact->key, file, CHECK_SUM))))
 		return R_DONE;
 
 	enum result result = check_sum(artifact);
 	if (result == R_DONE && seal_fits(seal, file))
-		verified_add(artifact->key, file);
+		verified_add(artifact->key, file, CHECK_SUM);
 	else if (result == R_DONE)
 		file_set_mtime(artifact->fd, seal->written_ns); /* it was only touched or copied */
 	return result;

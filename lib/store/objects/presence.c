@@ -4,6 +4,7 @@
 
 #include "store/disk/present.h"
 #include "store/disk/tree.h"
+#include "store/disk/verified.h"
 #include "store/index/removals.h"
 #include "store/index/touch.h"
 #include "store/index/transfers.h"
@@ -15,13 +16,20 @@ has_size(const struct probe *probe, int64_t size)
 	return probe->size < 0 || probe->size == size;
 }
 
+/* A probe that memory could not answer. */
+struct inquiry {
+	struct probe *probe;
+	struct question question;
+	struct stat file;
+	bool has_file, is_suspect;
+};
+
 /* Settles the probe from the disk and the index. False if S3 must be asked. */
 static bool
-look_locally(struct db *db, struct probe *probe, enum presence_mode mode, bool may_be_removed,
-    bool *is_suspect)
+look_locally(struct db *db, struct inquiry *inquiry, enum presence_mode mode, bool may_be_removed)
 {
+	struct probe *probe = inquiry->probe;
 	struct index_entry known;
-	struct stat file;
 
 	index_find(db, &probe->key, &known);
 	probe->presence = known.has_row ? PRESENCE_LOST : PRESENCE_UNKNOWN;
@@ -29,10 +37,12 @@ look_locally(struct db *db, struct probe *probe, enum presence_mode mode, bool m
 	    removals_find(
 	        db, &(struct version){ &probe->key, &known.seal.provenance, !known.on_disk }, NULL))
 		return true;
-	if (known.on_disk && tree_has_file(&probe->key, &file)) {
+	if (known.on_disk && (inquiry->has_file || tree_has_file(&probe->key, &inquiry->file))) {
 		if (has_size(probe, known.seal.size))
 			probe->presence = PRESENCE_DISK;
-		*is_suspect = !seal_fits(&known.seal, &file);
+		inquiry->is_suspect = !seal_fits(&known.seal, &inquiry->file);
+		if (!inquiry->is_suspect)
+			verified_add(&probe->key, &inquiry->file, CHECK_ROW);
 		return true;
 	}
 	if (!remote_is_current(&known))
@@ -79,23 +89,15 @@ look_in_s3(struct probe **probes, size_t count, enum presence_mode mode)
 	return has_answered;
 }
 
-/* A probe that memory could not answer. */
-struct inquiry {
-	struct probe *probe;
-	struct question question;
-	bool is_suspect;
-};
-
 static bool
-inquire(struct inquiry *inquiries, size_t count, enum presence_mode mode)
+inquire(struct inquiry *inquiries, size_t count, enum presence_mode mode, bool may_be_removed)
 {
 	struct probe **open = xmalloc(count * sizeof(struct probe *));
 	size_t open_count = 0;
-	bool may_be_removed = removals_are_pending();
 
 	struct db *db = db_read(DB_METADATA);
 	for (struct inquiry *at = inquiries; at < inquiries + count; at++)
-		if (!look_locally(db, at->probe, mode, may_be_removed, &at->is_suspect))
+		if (!look_locally(db, at, mode, may_be_removed))
 			open[open_count++] = at->probe;
 	bool is_known = db_end(db) == R_DONE;
 
@@ -120,25 +122,43 @@ inquire(struct inquiry *inquiries, size_t count, enum presence_mode mode)
 	return is_answered;
 }
 
+/* Reading a row costs several times as much as looking at the file. */
+static bool
+is_verified(struct inquiry *inquiry)
+{
+	const struct probe *probe = inquiry->probe;
+
+	inquiry->has_file = tree_has_file(&probe->key, &inquiry->file);
+	if (!inquiry->has_file || !has_size(probe, inquiry->file.st_size) ||
+	    !verified_has(&probe->key, &inquiry->file, CHECK_ROW))
+		return false;
+	touch(&probe->key);
+	present_add(inquiry->question);
+	return true;
+}
+
 bool
 presence_check(struct probe *probes, size_t count, enum presence_mode mode)
 {
-	struct inquiry *inquiries = xmalloc(count * sizeof(*inquiries));
+	struct inquiry *inquiries = xmalloc(count * sizeof(*inquiries)), *next = inquiries;
 	int64_t now = clock_steady();
-	size_t unknown = 0;
+	bool may_be_removed = false;
 
 	for (struct probe *probe = probes; probe < probes + count; probe++) {
 		struct question question = present_question(probe->key.id, probe->size, now);
 
 		/* Whoever added the answer noted the use. It is voided when eviction counts that.
 		 */
+		probe->presence = PRESENCE_DISK;
 		if (present_has(question))
-			probe->presence = PRESENCE_DISK;
-		else
-			inquiries[unknown++] = (struct inquiry){ probe, question };
+			continue;
+		*next = (struct inquiry){ probe, question };
+		may_be_removed |= removals_are_pending();
+		next += may_be_removed || !is_verified(next);
 	}
 
-	bool is_answered = unknown == 0 || inquire(inquiries, unknown, mode);
+	bool is_answered = next == inquiries ||
+	    inquire(inquiries, (size_t)(next - inquiries), mode, may_be_removed);
 	free(inquiries);
 	return is_answered;
 }
