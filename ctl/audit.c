@@ -10,7 +10,7 @@
 #include "base/text.h"
 #include "log.h"
 #include "settings/settings.h"
-#include "store/disk/provenance.h"
+#include "store/disk/seal.h"
 
 const char *
 ctl_operator(void)

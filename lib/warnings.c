@@ -6,7 +6,6 @@
 #include "service.h"
 #include "settings/settings.h"
 #include "settings/slips.h"
-#include "store/upkeep/cluster.h"
 
 #define UNSENT_NOTE "unsent"
 #define UNSENT_LIFE HOURS
@@ -131,9 +130,12 @@ tell_of_unsent(const struct listener *to)
 static void
 tell_of_lag(const struct listener *to)
 {
-	int64_t lag = cluster_lag();
+	if (settings.cluster_sync_interval == 0 || !service_is_running(SERVICE_POOL))
+		return;
 
-	if (lag > 0 && service_is_running(SERVICE_POOL))
+	int64_t synced_at = metrics_job("sync")->last_success;
+	int64_t lag = clock_wall() - (synced_at ?: service_started_at(SERVICE_POOL));
+	if (lag > 2 * settings.cluster_sync_interval + SECONDS)
 		tell(to,
 		    "This node is %s behind the other nodes, and may serve what they have removed: "
 		    "it cannot sync through the bucket. Run `larderctl check`.",

@@ -197,10 +197,13 @@ sync_now(void)
 	if (result == R_DONE) {
 		syncs->last_success = began_wall;
 	} else if (shared->complained_at == 0 || began - shared->complained_at >= COMPLAIN_EVERY) {
+		int64_t last = syncs->last_success;
+
 		shared->complained_at = began;
 		log_warning(
 		    "cannot sync with the other nodes, and goes on serving; it is %s behind",
-		    phrase_duration(max64(cluster_lag(), settings.cluster_sync_interval)).text);
+		    phrase_duration(last != 0 ? clock_wall() - last : clock_steady() - started_at)
+		        .text);
 	}
 	metric_add(&syncs->runs, 1);
 	return result;
@@ -304,20 +307,6 @@ cluster_announce(void)
 		try++;
 	lock_release(lock);
 	return result;
-}
-
-int64_t
-cluster_lag(void)
-{
-	if (!is_on())
-		return 0;
-
-	struct db *db = db_read(DB_METADATA);
-	int64_t heard = syncs->last_success ?: facts_number(db, FACT_HEARD);
-	db_end(db);
-
-	int64_t lag = heard != 0 ? clock_wall() - heard : clock_steady() - started_at;
-	return lag > 2 * settings.cluster_sync_interval + SECONDS ? lag : 0;
 }
 
 enum result

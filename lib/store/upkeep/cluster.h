@@ -22,9 +22,6 @@ enum result cluster_sync(void);
 
 enum result cluster_announce(void);
 
-/* For how long no sync has worked, if one is overdue; otherwise 0. */
-int64_t cluster_lag(void);
-
 /* Forgets the removals, and deletes the announcements, that are older than REMOVALS_KEPT. */
 enum result cluster_trim(void);
 
