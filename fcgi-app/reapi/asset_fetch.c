@@ -227,7 +227,7 @@ serve(struct call *call, bool is_directory)
 	    (fetch.is_understood && find_by_checksum(&fetch, &tier))) {
 		reply_count_hit(call->req, tier);
 	} else {
-		metric_add(&call->req->protocol->metrics->misses, 1);
+		reply_count_miss(call->req);
 		fetch.download.code = GRPC_NOT_FOUND;
 		fetch.download.message = "Not in the cache";
 		if (fetch.is_understood && settings.asset_hosts != NULL)

@@ -56,7 +56,8 @@ answer_read(struct spool *reply, struct request *req, const struct blob *blob,
 	}
 	spool_truncate(reply, start);
 	begin_response(reply, blob, result, 0);
-	metric_add(&req->protocol->metrics->misses, result != R_BUSY);
+	if (result != R_BUSY)
+		reply_count_miss(req);
 	return result;
 }
 

@@ -5,7 +5,7 @@ import subprocess
 from harness import SMALL
 from harness.blobs import KINDS, Blob
 from harness.processes import replace_pool_processes
-from harness.reapi import Reapi
+from harness.reapi import Reapi, digest
 
 SERIES_MAX = 512
 DAY = 24 * 3600
@@ -93,6 +93,7 @@ def test_traffic_is_counted_by_project(make_stack):
     api = Reapi.of(stack, second)
     (blob,) = api.put(bytes(1000))
     assert api.read(blob) == bytes(1000)
+    api.get([digest(b"absent")])
 
     def figures(client, protocol):
         return [stack.metric(f"project_{name}_total", project=client.project, protocol=protocol)
@@ -100,7 +101,7 @@ def test_traffic_is_counted_by_project(make_stack):
     assert figures(first, "ccache") == [2, 0, 2 * (SMALL + 1), SMALL + 1, 0]
     assert figures(second, "ccache") == [0, 1, len(miss.body), 0, 0]
     hits, misses, sent, received, _ = figures(second, "grpc")
-    assert (hits, misses) == (1, 0) and 1000 < sent < 2000 and 1000 < received < 2000
+    assert (hits, misses) == (1, 1) and 1000 < sent < 2000 and 1000 < received < 2000
 
 
 def test_refusals_and_failures_count_whatever_the_tool_is_told(make_stack):

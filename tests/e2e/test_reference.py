@@ -34,3 +34,9 @@ def test_every_route_of_tuists_api_is_documented():
     documented = {f"{method} {TUIST}{path}" for methods, path in rows
                   for method in methods.split(", ") if path not in ("/up", "/metrics")}
     assert documented == {route for route in served_routes() if TUIST in route}
+
+
+def test_no_statement_needs_more_than_the_oldest_sqlite_in_the_manual():
+    sources = [*TOP.glob("lib/store/index/*.c"), *TOP.glob("sql/*/*.sql")]
+    too_new = r"ON CONFLICT[\s\"]+DO UPDATE|RETURNING|DROP COLUMN|\bSTRICT\b|MATERIALIZED|->>"
+    assert [path.name for path in sources if re.search(too_new, path.read_text())] == []

@@ -160,6 +160,29 @@ def test_each_project_and_tool_has_its_figures_of_the_last_day(make_stack, fault
     assert "1 hit, 0 misses" in Page(stack).text("hits")
 
 
+def test_a_large_index_is_not_added_up_for_the_page(make_stack):
+    stack = make_stack(worker=False)
+    for tool in "gradle", "ccache":
+        look_up(stack.client("acme/app"), tool, 0, 0, size=MIB)
+    with stack.connect() as db:
+        db.executescript("""
+            CREATE TEMP TABLE more AS WITH RECURSIVE n(i) AS (
+                SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 25600)
+            SELECT a.* FROM n, cache_artifacts a WHERE key LIKE '%/gradle/%';
+            UPDATE more SET id = rowid, key = key || rowid, disk_bytes = 4096;
+            INSERT INTO cache_artifacts SELECT * FROM more""")
+    assert "when the job maintain next runs" in Page(stack).text("tools")
+
+    stack.once("maintain")
+    for page in Page(stack), Page(stack, "acme/app"):
+        assert {tool: row[-1] for tool, row in page.rows("tools").items()} == {
+            "Gradle": "101.0 MiB", "ccache": "1.0 MiB"}
+        assert "estimated from a count" in page.text("tools")
+    assert Page(stack, "acme/ap").rows("tools") == {}
+    assert stack.client("acme/app").clean().status == 204
+    assert {row[-1] for row in Page(stack).rows("tools").values()} == {"–"}
+
+
 def test_it_warns_as_larderctl_does(make_stack):
     stack = make_stack(worker=False, KEY_VALUE_RETENTION="30")
     warnings = json.loads(stack.ctl("status", "--json").stdout)["warnings"]

@@ -75,7 +75,8 @@ void
 sessions_put_part(struct db *db, const char *id, int64_t number, struct part_row part)
 {
 	db_run(db,
-	    "INSERT INTO multipart_parts VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET size = ?3, is_aside = ?4",
+	    "INSERT INTO multipart_parts VALUES (?1, ?2, ?3, ?4)"
+	    " ON CONFLICT (session_id, number) DO UPDATE SET size = ?3, is_aside = ?4",
 	    TEXT(id), INT(number), INT(part.size), INT(part.is_aside));
 }
 

@@ -40,7 +40,7 @@ transfers_add_upload(struct db *db, const struct key *key, bool is_adopted)
 {
 	db_run(db,
 	    "INSERT INTO transfers (id, key, direction, is_adopted, ticket, queued_at, due_at)"
-	    " VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6) ON CONFLICT DO UPDATE SET key = ?2, direction = ?3,"
+	    " VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6) ON CONFLICT (id) DO UPDATE SET key = ?2, direction = ?3,"
 	    " is_adopted = ?4 AND (is_adopted OR direction != ?3), ticket = ?5, attempts = 0, due_at = ?6,"
 	    " is_renewal = 0",
 	    INT(key->id), TEXT(key->path), INT(UPLOAD), INT(is_adopted), INT(random_id()),
@@ -94,7 +94,7 @@ transfers_claim_download(struct db *db, const struct key *key)
 	return db_run(db,
 	           "INSERT INTO transfers (id, key, direction, is_adopted, ticket, queued_at, due_at)"
 	           " VALUES (?1, ?2, ?3, 0, ?4, ?5, ?5 + ?6)"
-	           " ON CONFLICT DO UPDATE SET ticket = ?4, due_at = ?5 + ?6 WHERE direction = ?3",
+	           " ON CONFLICT (id) DO UPDATE SET ticket = ?4, due_at = ?5 + ?6 WHERE direction = ?3",
 	           INT(key->id), TEXT(key->path), INT(DOWNLOAD), INT(ticket), INT(clock_wall()),
 	           INT(CLAIM_TIME)) > 0
 	    ? ticket

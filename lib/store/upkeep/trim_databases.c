@@ -4,6 +4,7 @@
 #include "store/index/index.h"
 #include "store/index/touch.h"
 #include "store/upkeep/cluster.h"
+#include "store/upkeep/sizes.h"
 
 #define ROWS_PER_STEP 512
 
@@ -57,5 +58,5 @@ trim_databases(progress_fn *go_on)
 			result = db_vacuum(name);
 		db_checkpoint(name);
 	}
-	return result ?: cluster_trim();
+	return result ?: sizes_count(go_on) ?: cluster_trim();
 }
