@@ -134,6 +134,7 @@ def test_no_request_is_dropped(configured, front):
         assert sum(each.result() for each in clients) > 24
 
 
+@pytest.mark.uninstrumented
 def test_nginx_closes_its_kept_connections_before_the_old_pool_does(configured):
     """Otherwise an upload could be sent on one that is closing."""
     stack = configured("FCGI_PROCESSES=1\n", worker=False)
