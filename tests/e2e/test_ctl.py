@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import BUILD, KIB, MIB, free_ports, new_id
+from harness import BUILD, KIB, MIB, free_ports, new_id, wait_for
 from harness.store import room_taken
 
 
@@ -188,6 +188,7 @@ def test_clean_stays_until_all_is_gone(make_stack, bucket):
 
 def test_clean_says_when_a_project_held_nothing(make_stack, bucket):
     stack = make_stack(**bucket.settings())
+    wait_for(lambda: stack.metric("job_runs_total", task="clean"), "the worker's first run")
     done = stack.ctl("clean", "acme/typo", check=False)
     assert (done.returncode, done.stdout) == (1, "")
     assert "nothing was stored for acme/typo" in done.stderr
