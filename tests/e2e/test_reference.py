@@ -30,9 +30,10 @@ def test_every_setting_is_documented_with_its_default_bounds_and_alias():
 
 
 def test_every_route_of_tuists_api_is_documented():
+    own = "/up", "/metrics", "/auth/exchange"
     rows = re.findall(r"^\| ([A-Z, ]+) `(/\S+)` \|", (TOP / "docs/api.md").read_text(), re.M)
     documented = {f"{method} {TUIST}{path}" for methods, path in rows
-                  for method in methods.split(", ") if path not in ("/up", "/metrics")}
+                  for method in methods.split(", ") if path not in own}
     assert documented == {route for route in served_routes() if TUIST in route}
 
 

@@ -124,6 +124,7 @@ make_room(int64_t size, int64_t unwritten)
 		/* A file system may free blocks late or, under a snapshot, never. */
 		if (eviction.freed.bytes > space.bytes.stored)
 			return refusals_note(SHORTAGE_FILE_SYSTEM);
+		eviction.measured = space_stored(space);
 		result = evict_step(&eviction, lacking);
 	}
 }

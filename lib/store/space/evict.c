@@ -149,6 +149,16 @@ judge(struct db *db, const struct oldest *oldest)
 	return PASS_OVER;
 }
 
+/* With the lock held. Another process may have evicted for the same reason meanwhile. */
+static struct room
+still_wanted(struct room goal, struct room measured)
+{
+	struct room now = space_stored(space_measure());
+
+	return (struct room){ goal.bytes - max64(measured.bytes - now.bytes, 0),
+		goal.inodes - max64(measured.inodes - now.inodes, 0) };
+}
+
 enum result
 evict_step(struct eviction *eviction, struct room goal)
 {
@@ -157,6 +167,9 @@ evict_step(struct eviction *eviction, struct room goal)
 	struct oldest oldest;
 	int fds[FILES_PER_STEP], count = 0, rows = 0;
 
+	if (room_is_any(eviction->measured) &&
+	    !room_is_any(goal = still_wanted(goal, eviction->measured)))
+		return db_end(db);
 	for (bool is_wanted = facts_match_buckets(db); is_wanted && rows < ROWS_PER_STEP &&
 	     count < FILES_PER_STEP && find_next(db, eviction, &oldest);
 	     rows++) {

@@ -6,9 +6,13 @@
 #include "store/disk/key.h"
 #include "store/space/space.h"
 
-/* Starts zeroed, but for `project`. */
+/* Starts zeroed, but for the first two. */
 struct eviction {
 	const struct project *project; /* NULL for all */
+
+	/* If it is set: what was stored when the next goal was worked out. */
+	struct room measured;
+
 	int64_t files, file_bytes;
 	struct room freed; /* with the folders */
 

@@ -46,4 +46,10 @@ room_is_any(struct room room)
 	return room.bytes > 0 || room.inodes > 0;
 }
 
+static inline struct room
+space_stored(struct space space)
+{
+	return (struct room){ space.bytes.stored, space.inodes.stored };
+}
+
 #endif

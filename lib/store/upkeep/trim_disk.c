@@ -70,11 +70,12 @@ trim_projects(progress_fn *go_on)
 
 /* What is left of `goal`. It is counted down too: some file systems free blocks only later. */
 static struct room
-remaining(struct room goal, const struct eviction *eviction)
+remaining(struct room goal, struct eviction *eviction)
 {
 	struct space space = space_measure();
 	struct room above = space_above_target(&space);
 
+	eviction->measured = space_stored(space);
 	return (struct room){ min64(goal.bytes - eviction->freed.bytes, above.bytes),
 		min64(goal.inodes - eviction->freed.inodes, above.inodes) };
 }
