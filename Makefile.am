@@ -35,6 +35,7 @@ larderctl_SOURCES = \
 	ctl/check_remote.c \
 	ctl/check_report.c \
 	ctl/check_settings.c \
+	ctl/check_trust.c \
 	ctl/clean.c \
 	ctl/common.c \
 	ctl/ctl.h \

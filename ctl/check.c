@@ -277,6 +277,7 @@ check_command(char **args)
 	bool is_store_usable = check_failures() == failures;
 
 	check_auth_server();
+	check_trust();
 	check_bucket(settings.s3_bucket);
 	if (settings.s3_xcode_cache_bucket != NULL)
 		check_bucket(settings.s3_xcode_cache_bucket);

@@ -25,6 +25,7 @@ int check_end(void);
 
 void check_settings(const char *notice);
 void check_auth_server(void);
+void check_trust(void);
 void check_bucket(const char *bucket);
 
 /* Opens the store, so it comes last. */

@@ -156,3 +156,16 @@ def test_an_issuer_over_https_needs_a_certificate_that_is_trusted(stack, make_st
         for node, expected in (stack, 503), (trusting, "rw"):
             issuer.trust(node, APP)
             assert rights(node, issuer.token(APP), APP) == expected
+
+
+def test_check_tries_each_issuer_once(tmp_path):
+    idle = Stack(tmp_path)
+    with Issuer() as sound, Issuer() as broken:
+        broken.answer = lambda path: (404, {})
+        for issuer in sound, broken, sound:
+            issuer.trust(idle, APP)
+        done = idle.ctl("check", check=False)
+    assert done.returncode == 1 and done.stdout.count(f"{sound.url}: its keys can be fetched") == 1
+    assert f"{broken.url}{DISCOVERY} answered 404" in done.stdout
+    (idle.data / "tokens/trust.json").write_text("{")
+    assert "trust.json: it is damaged" in idle.ctl("check", check=False).stdout
