@@ -6,7 +6,6 @@
 #include "base/text.h"
 #include "ctl.h"
 #include "node.h"
-#include "settings/table.h"
 #include "tokens.h"
 
 void
@@ -38,27 +37,6 @@ access_take_rights(char **args, enum right by_default)
 	if (account != NULL)
 		rights.scope.name[strlen(account)] = '\0';
 	return rights;
-}
-
-/* A bare number would be seconds, where days may have been meant. */
-int64_t
-access_take_duration(char **args, const char *option, const char *most)
-{
-	const char *given = program_option(args, option);
-	struct buf allowed = { 0 };
-	int64_t duration = 0;
-	char text[32];
-
-	if (given != NULL &&
-	    (!text_copy(text, sizeof(text), given) || text[strspn(text, "0123456789. ")] == '\0' ||
-	        !setting_assign(&(struct setting){ option, SETTING_DURATION, &duration,
-	                            .least = "1s", .most = most },
-	            text, &allowed)))
-		program_usage_error(
-		    "%s takes a duration such as 90m or 12h, from 1s to %s, not \"%s\"", option,
-		    most, given);
-	buf_free(&allowed);
-	return duration;
 }
 
 struct project

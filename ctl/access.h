@@ -10,9 +10,6 @@ void access_start(void);
 /* Takes --read-only, --no-delete, --account and --project out of the arguments. */
 struct rights access_take_rights(char **args, enum right by_default);
 
-/* Takes an option whose value is a duration with a unit; 0 if it is not there. */
-int64_t access_take_duration(char **args, const char *option, const char *most);
-
 /* For a listing: the project, the account and a star, "all" or "none". */
 struct project access_projects(const struct rights *rights);
 

@@ -24,11 +24,6 @@
 /* Who runs the installed services. */
 #define SERVICE_USER "larder"
 
-/* configure --with-front-group */
-#ifndef FRONT_GROUP
-#define FRONT_GROUP "www-data"
-#endif
-
 static bool
 uses_installed_settings(void)
 {

@@ -290,8 +290,8 @@ clean_up(void)
 			is_clean &= token_revoke(token);
 	free(tokens);
 
-	is_clean &=
-	    clean_request(&project) == R_DONE && clean_finish_project(&project, go_on) == R_DONE;
+	is_clean &= clean_request(&project, ctl_operator()) == R_DONE &&
+	    clean_finish_project(&project, go_on) == R_DONE;
 	buf_printf(&account, "%s/%.*s", settings.storage_dir, (int)strcspn(project.name, "/"),
 	    project.name);
 	rmdir(account.data);

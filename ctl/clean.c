@@ -6,13 +6,14 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "builds.h"
 #include "log.h"
 #include "node.h"
 #include "settings/settings.h"
 #include "store/upkeep/clean.h"
+#include "store/upkeep/cluster.h"
 #include "store/upkeep/store.h"
-#include "store/upkeep/summary.h"
 
 #define WORKER_WAIT (2 * SECONDS)
 
@@ -36,27 +37,14 @@ show_progress(int64_t removed, int64_t bytes)
 static bool
 is_known(const struct project *project)
 {
-	struct db *db = db_read(DB_METADATA);
-	bool is_found = projects_find(db, project).artifacts > 0;
 	struct buf folder = { 0 };
 	struct build build;
 
-	db_end(db);
 	buf_printf(&folder, "%s/%s", settings.storage_dir, project->name);
-	is_found =
-	    is_found || access(folder.data, F_OK) == 0 || builds_list(&build, 1, project) > 0;
+
+	bool is_found = access(folder.data, F_OK) == 0 || builds_list(&build, 1, project) > 0;
 	buf_free(&folder);
 	return is_found;
-}
-
-static bool
-was_cleaned_before(const struct project *project)
-{
-	struct db *db = db_read(DB_METADATA);
-	int64_t generation = projects_generation(db, project);
-
-	db_end(db);
-	return generation > 0;
 }
 
 /* A worker that is busy with another project's clean is not waited for. */
@@ -74,9 +62,7 @@ static int
 report_nothing(const struct project *project, bool is_new)
 {
 	if (settings.cluster_sync_interval > 0) {
-		log_warning("nothing was stored for %s here or in the bucket; the other nodes are "
-		            "told to clean it",
-		    project->name);
+		log_warning("nothing was stored for %s here or in the bucket", project->name);
 		return EXIT_SUCCESS;
 	}
 	log_error("nothing was stored for %s; `larderctl status` lists the largest projects",
@@ -96,15 +82,18 @@ clean_command(char **args)
 	ctl_open_store();
 	ctl_require(store_check(false));
 
-	bool is_new = !was_cleaned_before(&project);
+	bool is_new = !clean_has_happened(&project);
 	if (!is_known(&project))
 		keep_worker_out();
-	if (clean_request(&project) != R_DONE || !builds_forget(&project))
+	if (clean_request(&project, ctl_operator()) != R_DONE || !builds_forget(&project))
 		log_fatal("%s was not cleaned", project.name);
+	ctl_audit("cleaned %s", project.name);
 
+	enum result announced = cluster_announce();
 	ctl_progress("removing files");
 	enum result result = clean_finish_project(&project, show_progress);
 	ctl_progress_end();
+	ctl_report_announcement(announced);
 	if (result != R_DONE) {
 		log_error(
 		    "%s misses from now on, but not all of it is removed yet; the worker will go on",
@@ -112,6 +101,8 @@ clean_command(char **args)
 		return EXIT_FAILURE;
 	}
 
+	if (announced != R_DONE)
+		return EXIT_FAILURE;
 	if (job_lock != -1)
 		return report_nothing(&project, is_new);
 	printf("%s is empty\n", project.name);

@@ -6,8 +6,10 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "base/text.h"
 #include "log.h"
 #include "settings/settings.h"
+#include "settings/table.h"
 #include "store/upkeep/store.h"
 
 void
@@ -48,4 +50,25 @@ ctl_require(const char *refusal)
 		ctl_progress_end();
 		log_fatal("%s", refusal);
 	}
+}
+
+/* A bare number would be seconds, where days may have been meant. */
+int64_t
+ctl_take_duration(char **args, const char *option, const char *most)
+{
+	const char *given = program_option(args, option);
+	struct buf allowed = { 0 };
+	int64_t duration = 0;
+	char text[32];
+
+	if (given != NULL &&
+	    (!text_copy(text, sizeof(text), given) || text[strspn(text, "0123456789. ")] == '\0' ||
+	        !setting_assign(&(struct setting){ option, SETTING_DURATION, &duration,
+	                            .least = "1s", .most = most },
+	            text, &allowed)))
+		program_usage_error(
+		    "%s takes a duration such as 90m or 12h, from 1s to %s, not \"%s\"", option,
+		    most, given);
+	buf_free(&allowed);
+	return duration;
 }

@@ -27,6 +27,9 @@ void stack_suggest(void);
 /* Exits with a usage error if any argument is left. */
 void ctl_expect_end(char **args);
 
+/* Takes an option whose value is a duration with a unit; 0 if it is not there. */
+int64_t ctl_take_duration(char **args, const char *option, const char *most);
+
 /* Loads the settings, and tells of any that are ignored. */
 void ctl_start(void);
 

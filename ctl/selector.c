@@ -3,7 +3,6 @@
 #include <assert.h>
 #include <string.h>
 
-#include "access.h"
 #include "base/digest.h"
 #include "base/text.h"
 #include "ctl.h"
@@ -177,7 +176,7 @@ selector_start(struct selector *selector, char **args, const char *command)
 {
 	const char *tool = program_option(args, "--tool"),
 	           *writer = program_option(args, "--writer");
-	int64_t age = access_take_duration(args, "--since", "3650d");
+	int64_t age = ctl_take_duration(args, "--since", "3650d");
 	struct selection each = { .until_ns = INT64_MAX };
 
 	*selector = (struct selector){ .key = program_option(args, "--key"),

@@ -47,7 +47,7 @@ warn_if_taken(const char *name)
 static int
 add(char **args)
 {
-	int64_t life = access_take_duration(args, "--expires", "3650d");
+	int64_t life = ctl_take_duration(args, "--expires", "3650d");
 	struct token token = { .rights = access_take_rights(args, RIGHT_DELETE) };
 	struct token_secret secret;
 

@@ -43,7 +43,7 @@ add(char **args)
 	take_claims(&rule, args);
 	rule.issuer = program_option(args, "--issuer");
 	rule.audience = program_option(args, "--audience");
-	rule.lifetime = access_take_duration(args, "--lifetime", "24h") ?: DEFAULT_LIFETIME;
+	rule.lifetime = ctl_take_duration(args, "--lifetime", "24h") ?: DEFAULT_LIFETIME;
 
 	bool may_delete = program_flag(args, "--allow-delete");
 	rule.rights = access_take_rights(args, may_delete ? RIGHT_DELETE : RIGHT_WRITE);

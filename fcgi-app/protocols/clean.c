@@ -9,7 +9,7 @@ struct protocol clean_protocol = { "clean" };
 void
 clean_project(struct request *req)
 {
-	enum result result = clean_request_by(&req->project, req->writer);
+	enum result result = clean_request(&req->project, req->writer);
 
 	reply_stored(req, builds_forget(&req->project) ? result : R_FAILED, 204);
 }

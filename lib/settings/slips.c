@@ -66,7 +66,8 @@ judge_folder(struct slip *slip, const char *path, bool must_last)
 {
 	struct statfs disk;
 
-	if (path[0] == '~' || strchr(path, '$') != NULL) {
+	if (path[0] == '~' || path[0] == '$' || strstr(path, "/$") != NULL ||
+	    strstr(path, "${") != NULL) {
 		buf_puts(&slip->what, "is taken as it stands: ~ and $ are not expanded");
 		buf_puts(&slip->advice, "write the full path");
 	} else if (path[0] != '/') {

@@ -83,7 +83,7 @@ def test_a_node_that_was_down_catches_up_before_it_serves_or_uploads(node, bucke
     client = second.client()
     served, unsent = put_many(client, 2), put_many(third.client(client.project), 2)
     second.stop(), third.stop()
-    first.ctl("clean", client.project)
+    assert "other nodes will hear within" in first.ctl("clean", client.project).stdout
 
     def slow_and_flaky(exchange):
         if "list-type" in exchange.target:

@@ -77,7 +77,7 @@ request_between_uploads(const struct project *project, const char *made_by)
 }
 
 enum result
-clean_request_by(const struct project *project, const char *made_by)
+clean_request(const struct project *project, const char *made_by)
 {
 	enum result result;
 
@@ -89,6 +89,16 @@ bool
 clean_is_pending(void)
 {
 	return projects_next_cleaning(DB_METADATA, &(struct cleaning){ 0 }) == R_DONE;
+}
+
+bool
+clean_has_happened(const struct project *project)
+{
+	struct db *db = db_read(DB_METADATA);
+	int64_t generation = projects_generation(db, project);
+
+	db_end(db);
+	return generation > 0;
 }
 
 static enum result

@@ -10,9 +10,9 @@
 #include "result.h"
 #include "store/disk/key.h"
 
-enum result clean_request_by(const struct project *project, const char *made_by);
-#define clean_request(project) clean_request_by(project, "larderctl")
+enum result clean_request(const struct project *project, const char *made_by);
 bool clean_is_pending(void);
+bool clean_has_happened(const struct project *project);
 
 /* Removes what all requests so far have left. */
 enum result clean_finish(progress_fn *go_on);
