@@ -1,6 +1,7 @@
 #include "conn.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -15,11 +16,13 @@
 #include <fcgiapp.h>
 
 #include "base/clock.h"
+#include "base/file.h"
 #include "base/thread.h"
 #include "budget.h"
 #include "log.h"
 #include "settings/settings.h"
 #include "stall.h"
+#include "timeout.h"
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/lsan_interface.h>
@@ -40,6 +43,8 @@ struct conn {
 	enum input input;
 	bool has_arrived; /* all of the request is in the socket, so no read of it can block */
 	bool is_answered, is_kept;
+	int64_t idle_limit;
+	struct timeout timeout;
 	struct stall stall;
 };
 
@@ -66,14 +71,6 @@ conn_keep_none(void)
 	stall_end_silence();
 }
 
-static void
-set_timeout(int fd, int option, int64_t ms)
-{
-	struct timeval time = { ms / 1000, ms % 1000 * 1000 };
-
-	setsockopt(fd, SOL_SOCKET, option, &time, sizeof(time));
-}
-
 struct conn *
 conn_new(int fd)
 {
@@ -82,7 +79,7 @@ conn_new(int fd)
 #ifdef __SANITIZE_ADDRESS__
 	__lsan_ignore_object(conn); /* while it is idle, only epoll points to it */
 #endif
-	set_timeout(fd, SO_RCVTIMEO, settings.upload_idle_timeout);
+	conn->idle_limit = settings.upload_idle_timeout;
 	setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int));
 
 	/*
@@ -132,6 +129,21 @@ has_arrived(const struct conn *conn, bool *has_ended)
 	return false;
 }
 
+/* libfcgi closes the socket if this fails, so the time-out has a descriptor of its own. */
+static bool
+read_params(struct conn *conn)
+{
+	if (conn->has_arrived)
+		return FCGX_Accept_r(&conn->fcgx) == 0;
+
+	int copy = fcntl(conn_fd(conn), F_DUPFD_CLOEXEC, 0);
+	timeout_begin(&conn->timeout, copy, conn->idle_limit);
+	bool are_read = FCGX_Accept_r(&conn->fcgx) == 0;
+	timeout_end(&conn->timeout);
+	file_close(copy);
+	return are_read;
+}
+
 bool
 conn_begin(struct conn *conn)
 {
@@ -142,7 +154,7 @@ conn_begin(struct conn *conn)
 		conn_free(conn);
 		return false;
 	}
-	if (FCGX_Accept_r(&conn->fcgx) != 0) {
+	if (!read_params(conn)) {
 		free(conn);
 		return false;
 	}
@@ -167,7 +179,7 @@ conn_has_project(const struct conn *conn)
 void
 conn_allow_silence(struct conn *conn, int64_t ms)
 {
-	set_timeout(conn_fd(conn), SO_RCVTIMEO, ms > 0 ? ms : settings.upload_idle_timeout);
+	conn->idle_limit = ms > 0 ? ms : settings.upload_idle_timeout;
 	conn->stall.may_be_silent = ms > 0;
 	conn->stall.waited = 0;
 }
@@ -197,7 +209,30 @@ read_some(struct conn *conn, void *to, size_t size, size_t *count)
 	int error = FCGX_GetError(conn->fcgx.in);
 	if (*count < size)
 		conn->input = error == 0 ? INPUT_ENDED : INPUT_ABANDONED;
-	return error == 0 ? R_DONE : error == EAGAIN ? R_TIMEOUT : R_CUT;
+	return error == 0 ? R_DONE : R_CUT;
+}
+
+/* Takes what libfcgi has buffered, or else waits for one byte, so that all progress is seen. */
+static enum result
+read_in_time(struct conn *conn, char *to, size_t size, size_t *count)
+{
+	const FCGX_Stream *in = conn->fcgx.in;
+	enum result result;
+
+	*count = 0;
+	timeout_begin(&conn->timeout, conn_fd(conn), conn->idle_limit);
+	do {
+		int64_t piece = min64(max64(in->stop - in->rdNext, 1), (int64_t)(size - *count));
+		size_t got;
+
+		result = read_some(conn, to + *count, (size_t)piece, &got);
+		*count += got;
+		timeout_note_progress(&conn->timeout);
+	} while (result == R_DONE && conn->input == INPUT_OPEN && *count < size);
+	if (!timeout_end(&conn->timeout))
+		return result;
+	conn->input = INPUT_ABANDONED;
+	return R_TIMEOUT;
 }
 
 enum result
@@ -214,7 +249,7 @@ conn_read(struct conn *conn, void *to, size_t size, size_t *count)
 		size_t step = size - *count < READ_STEP ? size - *count : READ_STEP, got;
 
 		begin_wait(conn);
-		result = read_some(conn, (char *)to + *count, step, &got);
+		result = read_in_time(conn, (char *)to + *count, step, &got);
 		stall_end(&conn->stall, got);
 		*count += got;
 	} while (result == R_DONE && conn->input == INPUT_OPEN && *count < size);
@@ -340,14 +375,16 @@ static void
 drain(struct conn *conn)
 {
 	int fd = conn_fd(conn);
-	int64_t deadline = clock_steady() + DRAIN_TIME;
+	int64_t deadline = clock_running() + DRAIN_TIME;
 	char scrap[8 * KiB];
 
 	conn->stall = (struct stall){ fd };
 	begin_wait(conn);
 	shutdown(fd, SHUT_WR);
-	while (read(fd, scrap, sizeof(scrap)) > 0 && clock_steady() < deadline)
-		continue;
+	timeout_begin(&conn->timeout, fd, conn->idle_limit);
+	while (read(fd, scrap, sizeof(scrap)) > 0 && clock_running() < deadline)
+		timeout_note_progress(&conn->timeout);
+	timeout_end(&conn->timeout);
 	stall_end(&conn->stall, 0);
 }
 

@@ -21,6 +21,7 @@
 #include "settings/settings.h"
 #include "stall.h"
 #include "store/upkeep/store.h"
+#include "timeout.h"
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/lsan_interface.h>
@@ -250,6 +251,7 @@ tick(const sigset_t *signals, int64_t ms)
 		return received;
 	fit_slots();
 	reclaim_threads();
+	timeout_check_all();
 	store_tend();
 	if (clock_running() - trimmed_at >= TRIM_EVERY) {
 		trimmed_at = clock_running();

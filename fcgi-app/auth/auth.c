@@ -161,15 +161,15 @@ static enum verdict
 wait_for_server(const struct question *question, int64_t expires_at)
 {
 	static metric waiting;
-	int64_t began = clock_steady(), deadline = began + QUERY_TIME;
+	int64_t began = clock_running(), deadline = began + QUERY_TIME;
 	enum verdict verdict = VERDICT_NONE;
 	enum query_state state = QUERY_WAIT;
 
 	thread_will_wait();
 	bool may_wait = ++waiting <= settings.fcgi_threads / 2; /* the rest are for hits */
-	while (verdict == VERDICT_NONE && may_wait && clock_steady() < deadline &&
+	while (verdict == VERDICT_NONE && may_wait && clock_running() < deadline &&
 	    (state = answers_begin_query(&question->subject, QUERY_TIME)) == QUERY_WAIT) {
-		clock_sleep(QUERY_POLL_MIN + (clock_steady() - began) / 8);
+		clock_sleep(QUERY_POLL_MIN + (clock_running() - began) / 8);
 		verdict = answers_recall(&question->subject, question->action);
 	}
 	if (state == QUERY_BEGUN)

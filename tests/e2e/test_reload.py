@@ -211,6 +211,15 @@ def stopped(stack):
         os.killpg(stack.pid("pool"), signal.SIGCONT)
 
 
+def test_a_stop_of_the_pool_is_not_counted_against_an_upload(make_stack):
+    stack = make_stack(worker=False, UPLOAD_IDLE_TIMEOUT="5s")
+    with half_sent_upload(stack):
+        wait_for(lambda: stack.temp_files()[0].stat().st_size >= MIB // 2, "the first half")
+        with stopped(stack):
+            time.sleep(5)
+        time.sleep(0.3)  # for a look at the time-outs
+
+
 def test_a_stop_of_the_pool_is_not_counted_against_the_auth_server(make_stack, tuist):
     stack = make_stack(worker=False, SERVER_URL=tuist.url)
     tuist.projects["secret"], tuist.answer = ["acme/app"], tuist.hold
