@@ -35,6 +35,10 @@ check(void)
 	reload_check_settings();
 	if (!jwt_start())
 		log_fatal(PUBLIC_KEYS_RULE);
+
+	const char *refusal = store_check_ahead();
+	if (refusal != NULL)
+		log_fatal("%s", refusal);
 	return EXIT_SUCCESS;
 }
 

@@ -201,6 +201,19 @@ def test_pools_that_cannot_share_the_store_do_not_overlap(configured, bucket, tm
         stack.once("upload", **settings)
         assert len(bucket.keys()) == 2
 
+        pids = stack.pool_pids()
+        stack.config.write_text("")
+        stack.process.send_signal(signal.SIGUSR2)
+        wait_for(lambda: re.search("not reloading.*settings name none", stack.log()), "a refusal")
+        assert set(pids) <= set(stack.pool_pids()) and stack.is_up()
+
+
+def test_check_refuses_a_disk_that_is_another_nodes(stack, tmp_path):
+    done = stack.run("larder-fcgi", "--check", check=False, DATA_DIR=tmp_path)
+    assert done.returncode == 1 and "another DATA_DIR" in done.stderr
+    stack.run("larder-fcgi", "--check", STORAGE_DIR=tmp_path / "an empty disk")
+    assert Blob(stack.client()).holding(b"kept").get().is_hit(b"kept")
+
 
 @contextlib.contextmanager
 def stopped(stack):

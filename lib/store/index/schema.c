@@ -185,6 +185,23 @@ schema_disconnect(enum db_name name, sqlite3 *connection, int64_t epoch)
 	sqlite3_close(connection);
 }
 
+int
+schema_format(enum db_name name)
+{
+	sqlite3 *connection = NULL;
+	char path[PATH_MAX];
+	int version = -1;
+
+	text_format(path, sizeof(path), "%s/%s.db", settings.data_dir, db_label(name));
+	if (sqlite3_open_v2(path, &connection, SQLITE_OPEN_READWRITE, NULL) == SQLITE_OK) {
+		sqlite3_db_config(connection, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
+		sqlite3_busy_timeout(connection, OPEN_TIMEOUT);
+		ask(connection, "PRAGMA user_version", &version);
+	}
+	sqlite3_close(connection);
+	return version;
+}
+
 enum result
 schema_inspect(enum db_name name, struct buf *why)
 {

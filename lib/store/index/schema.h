@@ -32,6 +32,9 @@ void schema_disconnect(enum db_name name, struct sqlite3 *connection, int64_t ep
 /* The file of this epoch is corrupt, or has been moved: the next connection starts afresh. */
 void schema_give_up(enum db_name name, int64_t epoch, bool is_corrupt);
 
+/* The format of a database, without migrating it; -1 if there is none, or it cannot be read. */
+int schema_format(enum db_name name);
+
 /*
  * Reads a whole database, on a connection of its own that changes nothing and needs no store_open.
  * R_MISSING if there is none yet, R_MISMATCH if it is corrupt, R_TOO_LARGE if its format is newer

@@ -240,13 +240,13 @@ identity_check_buckets(bool is_pool)
 }
 
 const char *
-identity_problem(void)
+identity_problem(bool is_pool)
 {
 	struct disk disk;
-	const char *refusal = refusals[examine(&disk, false)];
+	const char *refusal = refusals[examine(&disk, is_pool)];
 
 	file_close(disk.fd);
-	return refusal ?: compare_buckets(false, &(enum bucket_change){ 0 });
+	return refusal ?: compare_buckets(is_pool, &(enum bucket_change){ 0 });
 }
 
 /* The disk is recorded only once its outdated files are gone: until then nobody serves from it. */

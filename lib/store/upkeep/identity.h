@@ -16,7 +16,7 @@ const char *identity_check_disk(bool is_pool);
 const char *identity_check_buckets(bool is_pool);
 
 /* Both, but changing nothing. */
-const char *identity_problem(void);
+const char *identity_problem(bool is_pool);
 
 /*
  * Takes the disk, and the files on it, as they are: but for those that were cleaned, overwritten or

@@ -1,12 +1,16 @@
 #include "store/upkeep/store.h"
 
+#include <unistd.h>
+
 #include "log.h"
 #include "metrics.h"
 #include "node.h"
+#include "settings/settings.h"
 #include "store/disk/temp.h"
 #include "store/disk/tree.h"
 #include "store/disk/verified.h"
 #include "store/index/removals.h"
+#include "store/index/schema.h"
 #include "store/index/touch.h"
 #include "store/index/transfers.h"
 #include "store/objects/flush.h"
@@ -96,6 +100,28 @@ store_check(bool is_pool)
 	if (db_check(DB_METADATA) != R_DONE)
 		return "The metadata database is unusable";
 	return identity_check_disk(is_pool) ?: identity_check_buckets(is_pool) ?: recover();
+}
+
+const char *
+store_check_ahead(void)
+{
+	bool is_new = access(settings.storage_dir, F_OK) == -1;
+
+	db_configure();
+	for (enum db_name name = 0; name < DB_COUNT; name++) {
+		int format = schema_format(name);
+
+		if (format > 0 && format < schema_newest_format(name))
+			return NULL;
+		is_new &= format == -1;
+	}
+	if (is_new)
+		return NULL;
+	store_open();
+
+	const char *refusal = identity_problem(true);
+	store_close();
+	return refusal;
 }
 
 const char *

@@ -13,7 +13,13 @@ void store_open(void);
  */
 const char *store_check(bool is_pool);
 
-/* The same for a command that only reads the disk, and so needs no bucket. */
+/*
+ * What store_check would say to a new pool, while another may be running. Needs no store_open. It
+ * claims nothing, and does not look into a store that would have to be migrated first.
+ */
+const char *store_check_ahead(void);
+
+/* store_check for a command that only reads the disk, and so needs no bucket. */
 const char *store_check_disk(void);
 
 /* Writes out what is buffered, and closes the databases. They open again when next used. */

@@ -73,7 +73,7 @@ describe_upload_job(struct buf *text)
 void
 summary_problems(const struct summary *summary, void (*say)(void *arg, const char *text), void *arg)
 {
-	const char *refusal = identity_problem();
+	const char *refusal = identity_problem(false);
 	struct buf text = { 0 };
 
 	if (refusal != NULL) {
