@@ -17,13 +17,16 @@ apache_load() {
 }
 
 front_configure() {
+	cp "$deploy"/apache/*.asis run/
 	localise "$deploy/apache/larder.conf" run/larder.conf \
-		'Listen 8080' "Listen 127.0.0.1:$port" '*:8080' "*:$port" \
-		'Listen 8443' "Listen 127.0.0.1:$tls_port" '*:8443' "*:$tls_port" \
+		'Listen 8080' "Listen $listen:$port" '*:8080' "*:$port" \
+		'Listen 8443' "Listen $listen:$tls_port" '*:8443' "*:$tls_port" \
+		/usr/share/larder/deploy/apache "$here/run" \
 		/var/log/apache2/larder.log "$here/log/access.log"
 
 	{
 		apache_load mpm_event unixd log_config authz_core env headers macro proxy proxy_fcgi xsendfile
+		apache_load alias asis
 		[[ -z $tls_port ]] || apache_load socache_shmcb ssl http2
 		cat <<-END
 			ServerName localhost

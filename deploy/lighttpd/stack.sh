@@ -7,13 +7,13 @@ front_stop_signal=INT
 front_configure() {
 	cp "$deploy/lighttpd/site.conf" "$deploy"/lighttpd/error* run/
 	localise "$deploy/lighttpd/larder.conf" run/larder.conf \
-		'":8080"' "\"127.0.0.1:$port\"" '":8443"' "\"127.0.0.1:$tls_port\"" \
+		'":8080"' "\"$listen:$port\"" '":8443"' "\"$listen:$tls_port\"" \
 		/usr/share/larder/deploy/lighttpd "$here/run" \
 		/var/log/lighttpd/larder.log "$here/log/access.log"
 
 	mkdir -p run/lighttpd-empty run/lighttpd-uploads
 	cat >run/lighttpd.conf <<-END
-		server.bind = "127.0.0.1"
+		server.bind = "$listen"
 		server.port = $port
 		server.listen-backlog = 4096
 		server.document-root = "$here/run/lighttpd-empty"

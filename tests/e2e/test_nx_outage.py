@@ -19,7 +19,7 @@ def check_only_nx_is_spared(client):
     assert client.tool("GET", f"files/{NX}").status in (502, 503)
 
 
-@pytest.mark.parametrize("front", ["nginx"])
+@pytest.mark.parametrize("front", ["nginx", "apache", "caddy"])
 def test_a_read_misses_and_a_write_is_refused(make_stack, front):
     stack = make_stack(front=front, worker=False)
     with pool_replaced(stack):

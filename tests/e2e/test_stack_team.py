@@ -11,7 +11,7 @@ import pytest
 
 from harness import BUILD, free_ports
 from harness.blobs import Blob
-from harness.fronts import is_listening
+from harness.fronts import FRONTS, is_listening
 from harness.stack import Stack, clean_env
 
 
@@ -78,9 +78,9 @@ def test_listen_takes_only_an_address(tmp_path, address):
 
 
 @pytest.mark.uninstrumented
-@pytest.mark.parametrize("front, address", [("nginx", "127.0.0.2")])
-def test_it_listens_where_it_is_told_with_a_certificate_for_that(tmp_path, front, address):
-    port = free_ports(3)
+@pytest.mark.parametrize("front", FRONTS)
+def test_it_listens_where_it_is_told_with_a_certificate_for_that(tmp_path, front):
+    address, port = "127.0.0.2", free_ports(3)
     command = [BUILD / "larder-stack", "--dir", tmp_path, "--front", front, "--no-worker",
                "--listen", address, "--port", str(port), "--tls-port", str(port + 2),
                "--no-access-log"]
