@@ -12,6 +12,7 @@
 #include "server.h"
 #include "settings/public_keys.h"
 #include "settings/settings.h"
+#include "store/upkeep/cluster.h"
 #include "store/upkeep/store.h"
 #include "usage.h"
 
@@ -81,6 +82,7 @@ main(int argc, char **argv)
 	    settings.s3_bucket != NULL ? settings.s3_bucket : "");
 
 	if (pool_fork(listener)) {
+		cluster_catch_up();
 		usage_start();
 		server_run(listener, router_serve);
 		usage_stop();
