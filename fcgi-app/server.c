@@ -22,6 +22,7 @@
 #include "stall.h"
 #include "store/upkeep/store.h"
 #include "timeout.h"
+#include "work.h"
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/lsan_interface.h>
@@ -80,6 +81,7 @@ offer_slot(void)
 static void
 leave_slot(void)
 {
+	work_leave_slot();
 	if (!has_slot)
 		return;
 	has_slot = false;
@@ -120,7 +122,10 @@ fit_slots(void)
 	blocks_read = usage.ru_inblock;
 	seen = finished;
 
-	int64_t wanted = clock_steady() < slow_until ? RUN_SLOTS_FROM_DISK : RUN_SLOTS_FROM_MEMORY;
+	bool is_slow = clock_steady() < slow_until;
+	int64_t wanted = is_slow ? RUN_SLOTS_FROM_DISK : RUN_SLOTS_FROM_MEMORY;
+
+	work_set_slots(is_slow);
 	pthread_mutex_lock(&mutex);
 	for (; slots < wanted; slots++)
 		offer_slot();
@@ -139,6 +144,13 @@ bool
 server_is_saturated(void)
 {
 	return in_flight > settings.fcgi_threads - threads_kept_for_reads();
+}
+
+void
+server_queue_for_work(void)
+{
+	if (!has_slot)
+		work_take_slot();
 }
 
 bool
@@ -175,6 +187,7 @@ serve_connection(struct peer *peer, int operation)
 
 	for (kept_end(&peer->kept); conn_begin(conn); kept_end(&peer->kept)) {
 		serve_request(conn);
+		work_leave_slot();
 		if (!conn_end(conn))
 			break;
 		kept_begin(&peer->kept, conn_fd(conn));

@@ -20,4 +20,7 @@ bool server_is_saturated(void);
 /* May an authorised request keep its thread? If not, it is a write, and has been refused. */
 bool server_admit(struct request *req);
 
+/* Before looking many blobs up: takes a work slot (work.h), unless the thread has its run slot. */
+void server_queue_for_work(void);
+
 #endif

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "reapi/batch.h"
+#include "server.h"
 
 /* The blobs of a group that are not on disk are fetched into memory, side by side. */
 #define READ_GROUP 128
@@ -152,6 +153,7 @@ batch_read(struct call *call)
 
 	if (batch_require(call, request->digest_function) < 0 || !require_readable(call))
 		return;
+	server_queue_for_work();
 	while (reply.result == R_DONE && take_group(&group, &call->req->project, &rest))
 		answer_group(&reply, call->req, &group);
 	grpc_reply_packed(call, span_of(&reply));

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "reapi/batch.h"
+#include "server.h"
 #include "settings/settings.h"
 #include "store/objects/presence.h"
 
@@ -72,6 +73,8 @@ find_missing(struct call *call)
 
 	if (count < 0)
 		return;
+
+	server_queue_for_work();
 
 	int64_t step = group_size(calls++);
 
