@@ -40,7 +40,7 @@
 #define SPARE_THREAD_LIFE (20 * SECONDS)
 #define TICK 200
 #define TICK_WHILE_STOPPING 20
-#define TRIM_EVERY (10 * SECONDS)
+#define TRIM_EVERY SECONDS
 
 /* How long a process that is stopping waits for the front server to close an idle connection. */
 #define CLOSE_PATIENCE (2 * SECONDS)

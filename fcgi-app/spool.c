@@ -9,7 +9,7 @@
 
 /* In memory: one spool, and all of them. The last part is kept for small ones. */
 #define ONE_MAX (4 * MiB)
-#define ALL_MAX (10 * MiB)
+#define ALL_MAX (6 * MiB)
 #define KEPT_FOR_SMALL (2 * MiB)
 #define SMALL (64 * KiB)
 #define ROOM_MIN 256
@@ -20,8 +20,11 @@ static bool
 grow(struct spool *spool, int64_t needed)
 {
 	int64_t room = max64(needed, min64(2 * spool->room + ROOM_MIN, ONE_MAX));
-	int64_t limit = room <= SMALL ? ALL_MAX : ALL_MAX - KEPT_FOR_SMALL;
 
+	if (room > SMALL && spool->expected >= needed)
+		room = spool->expected;
+
+	int64_t limit = room <= SMALL ? ALL_MAX : ALL_MAX - KEPT_FOR_SMALL;
 	if (room > ONE_MAX)
 		return false;
 	if (atomic_fetch_add(&in_memory, room - spool->room) + room - spool->room > limit) {

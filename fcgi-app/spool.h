@@ -14,6 +14,7 @@
 
 struct spool {
 	int64_t size;
+	int64_t expected; /* the most that it will hold, if its owner knows */
 	enum result result;
 
 	/* spool.c's own. With a file, `data` caches `cached` bytes from `cached_at` on. */

@@ -4,7 +4,7 @@
 #include "base/thread.h"
 
 #define SLOTS_FROM_MEMORY 2
-#define SLOTS_FROM_DISK 8
+#define SLOTS_FROM_DISK 4
 #define WAIT_MAX SECONDS
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;

@@ -143,8 +143,10 @@ region_map(const char *name, size_t size, int version, void (*reset)(void *regio
 		log_fatal("cannot map %s/%s: %s", settings.data_dir, path, strerror(errno));
 
 	/* The mapping keeps the file open, and with it the shared lock that marks it in use. */
-	if (flock(fd, LOCK_EX | LOCK_NB) == 0 && reset != NULL)
+	if (flock(fd, LOCK_EX | LOCK_NB) == 0 && reset != NULL) {
 		reset(region);
+		madvise(region, size, MADV_DONTNEED); /* much of it may never be used again */
+	}
 	flock(fd, LOCK_SH);
 	close(fd);
 	lock_release(lock);

@@ -134,6 +134,10 @@ program_start(void)
 	/* Most threads only wait, and are not worth a heap each. */
 	mallopt(M_ARENA_MAX, 2);
 
+	/* By default this limit grows, and large buffers then leave holes in the heap. */
+	mallopt(M_MMAP_THRESHOLD, (int)(256 * KiB));
+	mallopt(M_TRIM_THRESHOLD, (int)(1 * MiB));
+
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);
 	if (getrlimit(RLIMIT_NOFILE, &files) == 0) {

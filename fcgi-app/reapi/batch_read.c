@@ -9,6 +9,7 @@
 #define GROUP_BYTES (3 * MiB)
 #define PROCESS_BYTES (4 * MiB)
 #define FETCH_COST (8 * KiB) /* besides the bytes */
+#define FRAMING_MAX 128      /* of a blob in the reply: its digest and its status */
 
 struct group {
 	struct blob blobs[READ_GROUP];
@@ -99,7 +100,7 @@ answer_group(struct spool *reply, struct request *req, struct group *group)
 }
 
 static bool
-require_readable(struct call *call)
+require_readable(struct call *call, int64_t *reply_size)
 {
 	struct span rest = span_of(&call->packed), digest;
 	struct blob blob;
@@ -111,6 +112,7 @@ require_readable(struct call *call)
 			return false;
 		}
 		total += min64(blob.size, BATCH_MAX + 1);
+		*reply_size += min64(blob.size, BATCH_MAX) + FRAMING_MAX;
 	}
 	if (total > BATCH_MAX)
 		reply_error(call->req, 400, "A batch may hold 64 MiB at most; use ByteStream");
@@ -151,7 +153,8 @@ batch_read(struct call *call)
 	struct spool reply = { 0 };
 	struct group group = { 0 };
 
-	if (batch_require(call, request->digest_function) < 0 || !require_readable(call))
+	if (batch_require(call, request->digest_function) < 0 ||
+	    !require_readable(call, &reply.expected))
 		return;
 	server_queue_for_work();
 	while (reply.result == R_DONE && take_group(&group, &call->req->project, &rest))
