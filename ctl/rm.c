@@ -53,15 +53,24 @@ tell_of(void *found, const struct item *item)
 	*(bool *)found = true;
 }
 
-/* A key is removed where it is found. If S3 cannot say, or another node may have it, everywhere. */
+/* Another node may have the key as any tool's. */
 static bool
-is_wanted(const struct selection *selection, enum result *bucket)
+is_wanted_at_once(const struct selection *selection)
 {
 	bool is_found = false;
 
-	*bucket = *bucket ?: sweep_list_bucket(selection, tell_of, &is_found, go_on);
 	return sweep_list_node(selection, tell_of, &is_found, go_on) != R_DONE || is_found ||
-	    *bucket != R_DONE || settings.cluster_sync_interval > 0;
+	    settings.cluster_sync_interval > 0;
+}
+
+/* Also if S3 cannot say. */
+static bool
+is_in_bucket(const struct selection *selection, enum result *so_far)
+{
+	bool is_found = false;
+
+	*so_far = *so_far ?: sweep_list_bucket(selection, tell_of, &is_found, go_on);
+	return is_found || *so_far != R_DONE;
 }
 
 struct job {
@@ -143,8 +152,13 @@ rm_command(char **args)
 		return EXIT_SUCCESS;
 	}
 
+	bool is_begun[SELECTIONS_MAX];
 	for (size_t i = 0; i < selector.count; i++)
-		if (selector.key == NULL || is_wanted(&selector.selections[i], &result))
+		if ((is_begun[i] =
+		            selector.key == NULL || is_wanted_at_once(&selector.selections[i])))
+			begin(&jobs[count++], &selector.selections[i], selector.has_filter);
+	for (size_t i = 0; i < selector.count; i++)
+		if (!is_begun[i] && is_in_bucket(&selector.selections[i], &result))
 			begin(&jobs[count++], &selector.selections[i], selector.has_filter);
 
 	enum result announced = cluster_announce();

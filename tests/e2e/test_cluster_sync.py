@@ -53,6 +53,9 @@ def test_another_node_drops_its_copies_with_no_worker_and_spares_what_came_later
 
     remove(first, how, keys)
     later = write_all(second, project, "later", bad)
+    keys.remove(overwritten := Key(project, "metro", "queued"))
+    ask(second, overwritten, "put", body_of(overwritten, 1), token=bad)
+    later.append(overwritten)
     wait_until_heard(first, [second])
     assert hits(second, keys + later + elsewhere) == later + elsewhere
     assert "heard that " in second.log()

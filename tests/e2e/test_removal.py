@@ -1,9 +1,11 @@
 """Who wrote what, and removing it from one node and its bucket: DELETE, larderctl ls and rm."""
 import contextlib
+import errno
 import json
 import os
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -12,7 +14,7 @@ from harness.faults import WAIT
 from harness.model import Key, body_of
 from harness.protocols import PROTOCOLS, ask
 from harness.reapi import Reapi, digest, pb
-from harness.store import cas_key, plant, put, put_many, remove_database, serves
+from harness.store import LARGE, cas_key, on_disk, plant, put, put_many, remove_database, serves
 
 SHARED = dict(KEY_VALUE_SHARED="true")
 
@@ -68,7 +70,7 @@ def test_the_writer_and_the_time_survive_eviction_hydration_and_a_new_node(far_s
     assert records(stack, keys) == written
 
 
-def test_an_object_that_is_renewed_or_sent_in_parts_keeps_its_writer(s3_stack):
+def test_an_object_that_is_sent_in_parts_keeps_its_writer(s3_stack):
     stack = s3_stack(S3_PART_SIZE="5MiB")
     client = stack.client(token=stack.add_token("big job"))
     assert client.tool("PUT", "files/caf%C3%A9%20100%25/x", os.urandom(6 * MIB)).status == 201
@@ -215,6 +217,43 @@ def test_a_file_that_a_crash_left_without_a_row_goes_with_any_writer(make_stack)
     assert client.get_cas(id).status == 200
     stack.ctl("rm", client.project, "--writer", "anyone")
     assert client.get_cas(id).status == 404
+
+
+def test_a_file_that_cannot_be_unlinked_misses_is_replaced_and_holds_up_no_other(
+        make_stack, faults):
+    stack = make_stack(worker=False, **faults.settings)
+    client = stack.client(token=stack.add_token("bad"))
+    stuck, *_ = sorted(put_many(client, 5))
+    with faults.on("unlink", stuck, errno.EBUSY):
+        assert stack.ctl("rm", client.project, "--writer", "bad", check=False).returncode == 1
+        assert on_disk(stack) == {stuck} and client.get_cas(stuck).status == 404
+        assert client.put_cas(stuck, b"right").status == 204
+    stack.once("clean")
+    assert client.get_cas(stuck).is_hit(b"right")
+
+
+def test_an_upload_that_straddles_a_removal_comes_after_it(far_stack, faults):
+    stack, id, body = far_stack(**faults.settings), new_id(), os.urandom(LARGE)
+    client = stack.client(token=stack.add_token("slow"))
+    with ThreadPoolExecutor(1) as thread:
+        with faults.on("sync", ".larder/tmp/", WAIT, program="larder-fcgi"):
+            upload = thread.submit(client.put_cas, id, body)
+            faults.wait_for_hit()
+            stack.ctl("rm", client.project, "--writer", "slow", check=False)
+        assert upload.result().status == 204
+    stack.evict_all()
+    assert client.get_cas(id).is_hit(body)
+
+
+def test_removing_one_writers_copy_leaves_anothers_later_version_in_s3(far_stack):
+    first, second = far_stack(), far_stack()
+    client = first.client(token=first.add_token("bad"))
+    client.tool("PUT", "metro/key", b"bad")
+    first.once("upload")
+    second.client(client.project).tool("PUT", "metro/key", b"right")
+    second.once("upload")
+    first.ctl("rm", client.project, "--writer", "bad")
+    assert client.tool("GET", "metro/key").is_hit(b"right")
 
 
 def test_while_s3_is_down_rm_hides_the_key_and_the_worker_finishes(s3_stack, proxy, bucket):

@@ -112,7 +112,8 @@ choose_removed(struct listing *listing, const struct listed *object)
 		return OBJECT_KEEP;
 	if (object->seal == NULL)
 		return OBJECT_DESCRIBE;
-	listing->result = listing->result ?: note_deleted(object->key, selection->until_ns);
+	listing->result =
+	    listing->result ?: note_deleted(object->key, object->seal->provenance.created_ns + 1);
 	return OBJECT_DELETE;
 }
 

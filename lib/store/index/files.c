@@ -4,6 +4,7 @@
 
 #include "base/file.h"
 #include "store/disk/tree.h"
+#include "store/index/removals.h"
 
 enum result
 files_adopt(
@@ -17,6 +18,10 @@ files_adopt(
 	if (result == R_DONE && !seal_read(&seal, fd, &file) && seal.size == 0)
 		result = files_remove(db, key, NULL)
 		    ?: R_MISSING; /* all that a power cut has left of it */
+	if (result == R_DONE && origin == FROM_DISK &&
+	    removals_find(
+	        db, &(struct version){ key, &seal.provenance, .is_unrecorded = true }, NULL))
+		result = files_remove(db, key, NULL) ?: R_MISSING;
 	if (result == R_DONE && likely != NULL && likely->written_ns == seal.written_ns)
 		seal.provenance = likely->provenance;
 	if (result == R_DONE)

@@ -211,11 +211,10 @@ index_next_files(struct db *db, int64_t *after, struct key *keys, size_t room)
 }
 
 size_t
-index_next_only_in_s3(
-    struct db *db, int64_t *after, const char *folder, struct key *keys, size_t room)
+index_next_held(struct db *db, int64_t *after, const char *folder, struct key *keys, size_t room)
 {
 	sqlite3_stmt *row = db_query(db,
-	    "SELECT id, key, in_s3 AND NOT on_disk FROM cache_artifacts WHERE id > ?1 ORDER BY id",
+	    "SELECT id, key, in_s3 OR on_disk FROM cache_artifacts WHERE id > ?1 ORDER BY id",
 	    INT(*after));
 	size_t count = 0;
 

@@ -80,8 +80,8 @@ size_t index_next_files(struct db *db, int64_t *after, struct key *keys, size_t 
 /* Likewise the ids of rows that index_forget may take. `*after` is INT64_MAX at the end. */
 size_t index_next_forgettable(struct db *db, int64_t *after, int64_t *ids, size_t room);
 
-/* Likewise the artifacts under `folder` that are believed to be in S3 and not on disk. */
-size_t index_next_only_in_s3(
+/* Likewise the artifacts under `folder` that are believed to be on disk or in S3. */
+size_t index_next_held(
     struct db *db, int64_t *after, const char *folder, struct key *keys, size_t room);
 
 /* Removes a row whose file left the disk long ago, unless a transfer or a clean depends on it. */

@@ -185,6 +185,15 @@ removals_made(void)
 	return shared->made;
 }
 
+void
+removals_rewind(struct db *db)
+{
+	db_run(db,
+	    "UPDATE removals SET until_ns = ?1, since_ns = max(since_ns + ?1 - until_ns, 0)"
+	    " WHERE owes_cluster AND until_ns > ?1",
+	    INT(clock_wall_ns()));
+}
+
 size_t
 removals_to_announce(struct db *db, struct removal *removals, size_t room)
 {

@@ -72,6 +72,9 @@ void removals_set_swept(struct db *db, const struct removal *removal);
 
 /* Grows with each removal that is to be announced. It costs no query. */
 int64_t removals_made(void);
+
+/* Mends those that were made while the clock was ahead. */
+void removals_rewind(struct db *db);
 size_t removals_to_announce(struct db *db, struct removal *removals, size_t room);
 void removals_set_announced(struct db *db, int64_t id);
 

@@ -18,7 +18,7 @@
 
 struct submission {
 	struct group_member member;
-	const struct entry *entry;
+	struct entry *entry;
 	const struct key *key;
 	enum result result;
 };
@@ -137,6 +137,7 @@ commit(struct group *group)
 		for (struct group_member *member = first; member != NULL; member = member->next) {
 			const struct submission *put = (struct submission *)member;
 
+			put->entry->provenance.created_ns = clock_wall_ns();
 			entries_put(db, put->entry, put->key);
 			if (index != NULL)
 				index_outdate(index, put->key);
@@ -153,7 +154,7 @@ commit(struct group *group)
 }
 
 static enum result
-submit(const struct entry *entry, const struct key *key)
+submit(struct entry *entry, const struct key *key)
 {
 	static struct group group = { commit, PTHREAD_MUTEX_INITIALIZER };
 	struct submission put = { .entry = entry, .key = key };
@@ -167,7 +168,6 @@ entry_put(struct entry *entry, const struct key *key)
 {
 	enum result result;
 
-	entry->provenance.created_ns = clock_wall_ns();
 	WITH_ROOM(result, submit(entry, key));
 	return result;
 }

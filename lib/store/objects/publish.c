@@ -18,6 +18,7 @@
 #include "store/index/facts.h"
 #include "store/index/files.h"
 #include "store/index/projects.h"
+#include "store/index/removals.h"
 #include "store/index/transfers.h"
 #include "store/objects/flush.h"
 #include "store/space/admit.h"
@@ -73,6 +74,11 @@ place(struct db *db, struct writer *writer)
 		return keep_first(db, writer);
 	if (!writer->is_synced && !writer->is_logged)
 		return R_BUSY; /* the file that was first has gone in the meantime */
+
+	/* A removal since it was sealed has not seen it, so it counts as written after that. */
+	struct provenance *provenance = &writer->seal.provenance;
+	if (origin == FROM_CLIENT && removals_find(db, &(struct version){ key, provenance }, NULL))
+		provenance->created_ns = clock_wall_ns();
 
 	int made = temp_move(&writer->temp, key->path);
 	if (made == -1)

@@ -69,72 +69,82 @@ holding_find(struct db *db, struct holding *holding, const struct key *key)
 }
 
 /*
- * The row stays, so that what names the key misses too. The node that made the removal sweeps the
- * bucket, but may pass by before an upload from here lands.
+ * The row stays, so that what names the key misses too; it outdates only this version and older
+ * ones. The node that made the removal sweeps the bucket, but may pass by before an upload from
+ * here lands.
  */
 static void
-note_removed(struct db *db, const struct key *key, const struct index_entry *known,
+note_removed(struct db *db, const struct version *version, const struct index_entry *known,
     const struct removal *removal)
 {
-	int64_t until_ns = removal->selection.until_ns;
+	const struct key *key = version->key;
 	bool may_be_late = transfers_has_upload(db, key) ||
 	    (!removal->owes_bucket && known->in_s3 &&
-	        known->stored_at > until_ns / NS_PER_MS - CLOCK_SLACK);
+	        known->stored_at > removal->selection.until_ns / NS_PER_MS - CLOCK_SLACK);
 
 	if (removal->spares_s3)
 		return;
-	index_set_removed(db, key, until_ns);
+	index_set_removed(
+	    db, key, version->is_unrecorded ? 0 : version->provenance->created_ns + 1);
 	if (may_be_late && s3_is_configured())
 		transfers_add_upload(db, key, false);
 }
 
-static bool
+/* R_MISSING if no file has gone. */
+static enum result
 remove_file(struct db *db, const struct key *key, const struct removal *removal)
 {
 	struct holding holding;
 
 	holding_find(db, &holding, key);
 	if (!db_ok(db) || !selection_has(&removal->selection, &holding.version))
-		return false;
-	if (holding.has_file)
-		db_fail(db, files_remove(db, key, NULL));
-	note_removed(db, key, &holding.known, removal);
-	return holding.has_file;
+		return R_MISSING;
+
+	enum result result = holding.has_file ? files_remove(db, key, NULL) : R_MISSING;
+	if (result == R_DONE || result == R_MISSING)
+		note_removed(db, &holding.version, &holding.known, removal);
+	return result;
 }
 
-static bool
+static enum result
 remove_entry(
     struct db *db, struct db *entries, const struct key *key, const struct removal *removal)
 {
 	struct entry entry = { 0 };
+	struct version version = { key, &entry.provenance };
 	struct index_entry known;
-	bool is_selected = entries_find(entries, &entry, key) &&
-	    selection_has(&removal->selection, &(struct version){ key, &entry.provenance });
+	bool is_selected =
+	    entries_find(entries, &entry, key) && selection_has(&removal->selection, &version);
 
 	if (is_selected) {
 		entries_delete(entries, key->id);
 		index_find(db, key, &known);
-		note_removed(db, key, &known, removal);
+		note_removed(db, &version, &known, removal);
 	}
 	buf_free(&entry.value);
 	buf_free(&entry.blobs);
-	return is_selected;
+	return is_selected ? R_DONE : R_MISSING;
 }
 
 static enum result
 remove_some(const struct removal *removal, const struct key *keys, size_t count, int64_t *removed)
 {
 	struct db *db = db_write(DB_METADATA, DB_LAZY), *entries = NULL;
+	enum result fault = R_DONE;
 
 	for (const struct key *key = keys; key < keys + count && db_ok(db); key++) {
 		if (key_is_entry(key) && entries == NULL)
 			entries = db_write(DB_KEY_VALUE, DB_DURABLE);
-		*removed += key_is_entry(key) ? remove_entry(db, entries, key, removal)
-		                              : remove_file(db, key, removal);
+
+		enum result result = key_is_entry(key) ? remove_entry(db, entries, key, removal)
+		                                       : remove_file(db, key, removal);
+		*removed += result == R_DONE;
+		if (result != R_DONE && result != R_MISSING)
+			fault = R_FAILED;
 	}
 	if (entries != NULL)
 		db_fail(db, db_end(entries));
-	return db_end(db);
+	return db_end(db) ?: fault;
 }
 
 enum result

@@ -8,7 +8,8 @@
 /* Removes an artifact or an entry durably, and queues its deletion in S3. It need not be there. */
 enum result remove_key(const struct key *key, const char *made_by);
 
-/* Removes those of the keys that the removal selects, and adds their number to `*removed`. */
+/* Removes those of the keys that the removal selects, and adds their number to `*removed`. R_FAILED
+ * if a file resists; the others go. */
 enum result remove_selected(
     const struct removal *removal, const struct key *keys, size_t count, int64_t *removed);
 

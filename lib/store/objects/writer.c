@@ -10,6 +10,7 @@
 #include "store/disk/follower.h"
 #include "store/disk/redo.h"
 #include "store/disk/tree.h"
+#include "store/index/removals.h"
 #include "store/objects/presence.h"
 #include "store/space/admit.h"
 #include "store/space/quota.h"
@@ -179,6 +180,11 @@ writer_seal(struct writer *writer, const struct sha256 *expected)
 	/* Only now: what was stored when the body began may have been evicted or cleaned since. */
 	if (writer->mode == PUT_IF_ABSENT && presence_is_stored(&writer->key))
 		return writer->result = R_EXISTS;
+
+	/* A file that is removed but could not be unlinked must not win. */
+	if (writer->mode == PUT_IF_ABSENT && removals_are_pending() &&
+	    tree_has_file(&writer->key, &(struct stat){ 0 }))
+		writer->mode = PUT_REPLACE;
 	return writer->result = writer->spool_fault ?: seal_file(writer);
 }
 

@@ -81,7 +81,10 @@ announce(void)
 
 	/* Those that were counted have been committed once the write lock is free. */
 	struct removal *removals = xmalloc(ANNOUNCED_AT_ONCE * sizeof(*removals));
-	enum result result = db_end(db_write(DB_METADATA, DB_LAZY));
+	struct db *db = db_write(DB_METADATA, DB_LAZY);
+	removals_rewind(db);
+
+	enum result result = db_end(db);
 	while (result == R_DONE)
 		result = announce_some(removals);
 	free(removals);

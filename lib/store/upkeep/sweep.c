@@ -26,11 +26,12 @@ struct search {
 	item_fn *visit;
 	void *arg;
 
-	enum result result;
+	enum result result, fault; /* the one stops the search, the other only fails it */
 	size_t count;
 	struct key keys[KEYS_PER_STEP];
 };
 
+/* A file that resists does not keep the rest from going. */
 static bool
 take_step(struct search *search)
 {
@@ -38,6 +39,10 @@ take_step(struct search *search)
 		search->result = search->count > 0 ? search->step(search)
 		    : search->go_on(0, 0)          ? R_DONE
 		                                   : R_CUT;
+	if (search->result == R_FAILED) {
+		search->fault = R_FAILED;
+		search->result = R_DONE;
+	}
 	search->count = 0;
 	return search->result == R_DONE;
 }
@@ -60,7 +65,7 @@ search_files(struct search *search)
 
 	walk_under(&walk, search->selection->path);
 	take_step(search);
-	search->result = search->result ?: walk.fault;
+	search->fault = search->fault ?: walk.fault;
 }
 
 static void
@@ -68,14 +73,15 @@ search_rows(struct search *search, enum db_name name)
 {
 	struct project project = selection_project(search->selection);
 
-	for (int64_t after = 0; after != INT64_MAX && search->result == R_DONE; take_step(search)) {
+	for (int64_t after = 0; after != INT64_MAX && search->result == R_DONE;) {
 		struct db *db = db_read(name);
 
 		search->count = name == DB_KEY_VALUE
 		    ? entries_next_keys(db, &after, &project, search->keys, KEYS_PER_STEP)
-		    : index_next_only_in_s3(
+		    : index_next_held(
 		          db, &after, search->selection->path, search->keys, KEYS_PER_STEP);
-		search->result = db_end(db);
+		if ((search->result = db_end(db)) == R_DONE)
+			take_step(search);
 	}
 }
 
@@ -85,13 +91,13 @@ search_node(struct search *search)
 	if (selection_key(search->selection, &search->keys[0])) {
 		search->count = 1;
 		take_step(search);
-		return search->result;
+		return search->result ?: search->fault;
 	}
 	search_files(search);
 	search_rows(search, DB_KEY_VALUE);
 	if (search->removal != NULL)
 		search_rows(search, DB_METADATA);
-	return search->result;
+	return search->result ?: search->fault;
 }
 
 /* False if this node has no copy that it would serve. `holding` keeps what `item` points to. */
@@ -113,7 +119,8 @@ find_here(struct item *item, struct holding *holding, const struct key *key, enu
 		db_fail(db, db_end(entries));
 	}
 	*item = (struct item){ key, holding->version.provenance, holding->seal.size,
-		holding->has_file && !removals_find(db, &holding->version, NULL),
+		holding->has_file &&
+		    !(removals_are_pending() && removals_find(db, &holding->version, NULL)),
 		holding->known.in_s3 };
 	*fault = db_end(db) ?: *fault;
 	return item->is_here;
@@ -188,7 +195,7 @@ sweep_lock(const struct removal *removal)
 	char name[32];
 
 	text_format(name, sizeof(name), "sweep %" PRId64, removal->id);
-	return lock_take(name, LOCK_EXCLUSIVE);
+	return lock_take(name, LOCK_IF_FREE);
 }
 
 static enum result
@@ -241,7 +248,8 @@ sweep_node(const struct removal *removal, progress_fn *go_on)
 
 	*search = (struct search){ &removal->selection, remove_some, go_on, removal };
 
-	enum result result = search_node(search) ?: sync_removals(&removal->selection);
+	/* An entry gets its time under this lock, so all the earlier ones can be seen after it. */
+	enum result result = db_end(db_write(DB_KEY_VALUE, DB_LAZY)) ?: search_node(search) ?: sync_removals(&removal->selection);
 	free(search);
 	return result;
 }
@@ -313,7 +321,7 @@ sweep_finish_all(progress_fn *go_on)
 		struct removal now = { .id = removal.id - 1 };
 		int lock = sweep_lock(&removal);
 
-		if (find_next(&now) == R_DONE && now.id == removal.id)
+		if (lock != -1 && find_next(&now) == R_DONE && now.id == removal.id)
 			worst = sweep_finish(&now, go_on, go_on) ?: worst;
 		lock_release(lock);
 	}

@@ -22,7 +22,7 @@ enum result sweep_list_bucket(
 /* Has this node a file or an entry for the key? */
 bool sweep_has_copy(const struct key *key);
 
-/* Keeps the worker from a removal that the caller will finish itself. */
+/* Keeps the worker from a removal that the caller will finish itself. -1 if another has it. */
 int sweep_lock(const struct removal *removal);
 
 /* After this, what the removal selects is a miss. */

@@ -130,7 +130,9 @@ send_file(struct task *task)
 static enum result
 send_entry(struct task *task)
 {
-	enum result result = entry_export(&task->body, &task->transfer.key, &task->seal.provenance);
+	enum result result = !settings.key_value_shared
+	    ? R_MISSING
+	    : entry_export(&task->body, &task->transfer.key, &task->seal.provenance);
 
 	if (result != R_DONE)
 		return result == R_MISSING ? send_nothing(task) : result;

@@ -88,8 +88,14 @@ class ClusterWorkload(Workload):
             self.read_on(node, dice.choice(self.written[-dice.choice([8, 100, 2000]):]))
         return True
 
+    @staticmethod
+    def run_rm(node, project):
+        """It fails if S3 does, but says that the removal stands."""
+        done = node.ctl("rm", project, "--writer", "pulls", check=False)
+        assert done.returncode == 0 or "will go on" in done.stderr, done.stderr
+
     def remove(self, node, how):
-        """Returns whether it was acknowledged. rm fails if S3 does, but has recorded it by then."""
+        """Returns whether it was acknowledged."""
         key = self.dice.choice(self.written[-20:])
         self.removals.append(Removal(key.project, key if how == "delete" else None,
                                      "pulls" if how == "rm" else None, time.monotonic(), math.inf,
@@ -97,7 +103,7 @@ class ClusterWorkload(Workload):
         is_acknowledged, _ = self.attempt(key, {
             "delete": lambda: ask(node, key, "delete"),
             "clean": lambda: expect(node.client(key.project).clean(), 204),
-            "rm": lambda: node.ctl("rm", key.project, "--writer", "pulls", check=False)}[how])
+            "rm": lambda: self.run_rm(node, key.project)}[how])
         self.removals[-1] = self.removals[-1]._replace(ended=time.monotonic())
         self.count(f"removals: {how}")
         return is_acknowledged
