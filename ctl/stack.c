@@ -64,6 +64,7 @@ stack_use(const char *given)
 	static char config[PATH_MAX + 32];
 	char dir[PATH_MAX], path[PATH_MAX + 32], target[PATH_MAX];
 
+	ctl_operator(); /* before the user and the environment change */
 	if (realpath(given, dir) == NULL)
 		log_fatal("cannot use --dir %s: %s", given, strerror(errno));
 

@@ -9,6 +9,7 @@
 #include "base/file.h"
 #include "base/text.h"
 #include "base/thread.h"
+#include "count.h"
 #include "protocols/protocols.h"
 #include "range.h"
 #include "reply.h"
@@ -193,7 +194,7 @@ accel(const struct delivery *delivery, const char *root)
 
 /* Only some front servers decode the path, so it must be one that needs no escape. */
 static bool
-sendfile(const struct delivery *delivery, const char *root)
+point_at_file(const struct delivery *delivery, const char *root)
 {
 	struct request *req = delivery->req;
 	struct buf path = { 0 };
@@ -209,14 +210,14 @@ sendfile(const struct delivery *delivery, const char *root)
 	buf_puts(&path, "/");
 	percent_encode(&path, delivery->artifact.key->path, "/");
 
-	bool is_plain = strchr(path.data, '%') == NULL;
-	if (is_plain) {
+	bool is_bare = strchr(path.data, '%') == NULL;
+	if (is_bare) {
 		reply_header(req, "X-Sendfile", path.data);
 		reply_header(req, "Accept-Ranges", "bytes");
 		describe(delivery, "Cache-Control");
 	}
 	buf_free(&path);
-	return is_plain;
+	return is_bare;
 }
 
 /* False if the front server could read the request differently than it was read here. */
@@ -268,7 +269,7 @@ hand_over(const struct delivery *delivery)
 		    root);
 	if (root == NULL || front_status(req) != 0 ||
 	    (!(text_equal(mode, "accel") && accel(delivery, root)) &&
-	        !(text_equal(mode, "sendfile") && sendfile(delivery, root))))
+	        !(text_equal(mode, "sendfile") && point_at_file(delivery, root))))
 		return false;
 	reply_header(req, "Content-Type", TYPE_BYTES);
 	reply_hand_over(req, status_of(delivery), delivery->range.size);
@@ -365,7 +366,7 @@ deliver(struct request *req, const struct key *key, enum permanence permanence)
 	}
 
 	if (!delivery.is_repeat)
-		reply_count_hit(req, delivery.artifact.tier);
+		count_hit(req, delivery.artifact.tier);
 	bool has_sent = answer(&delivery);
 	artifact_close(&delivery.artifact);
 	return has_sent && !delivery.is_repeat ? delivery.artifact.seal.size : -1;

@@ -16,6 +16,7 @@
 #include "metrics.h"
 #include "program.h"
 #include "reload.h"
+#include "service.h"
 #include "settings/settings.h"
 
 #define PROCESSES_MAX 64
@@ -194,6 +195,7 @@ pool_fork(int listener)
 {
 	sigset_t signals = program_block_signals();
 
+	service_announce(SERVICE_POOL);
 	sigaddset(&signals, SIGCHLD);
 	sigaddset(&signals, RELOAD_SIGNAL);
 	sigprocmask(SIG_BLOCK, &signals, NULL);

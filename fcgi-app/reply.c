@@ -248,18 +248,6 @@ reply_miss(struct request *req)
 	req->refusal = NULL;
 }
 
-void
-reply_count_hit(struct request *req, enum tier tier)
-{
-	count_hit(req, tier);
-}
-
-void
-reply_count_miss(struct request *req)
-{
-	count_miss(req);
-}
-
 /* Hits and misses are the front server's to log. The query is left out: it could hold anything. */
 void
 reply_finish(struct request *req)

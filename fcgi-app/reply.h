@@ -36,8 +36,6 @@ void reply_stored(struct request *req, enum result result, int status);
 
 /* A 404 that counts as a miss. */
 void reply_miss(struct request *req);
-void reply_count_hit(struct request *req, enum tier tier);
-void reply_count_miss(struct request *req);
 
 /*
  * A reply in pieces: reply_write is a sink_fn. Nothing is sent before the first piece, so until

@@ -98,14 +98,16 @@ trust_pem(CURL *curl, const char *pem)
 	curl_easy_setopt(curl, CURLOPT_CAINFO_BLOB, &blob);
 }
 #else
-/* This libcurl reads only files, so each setting gets one in memory. Without it, none is trusted.
+/* This libcurl reads only files, so each source gets one in memory. Without it, none is trusted.
  */
 static void
 trust_pem(CURL *curl, const char *pem)
 {
 	static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-	static int files[2] = { -1, -1 };
-	int *fd = &files[pem == settings.s3_ca_cert_pem];
+	static int files[3] = { -1, -1, -1 };
+	int *fd = &files[pem == settings.s3_ca_cert_pem ? 0
+	        : pem == settings.server_ca_cert_pem    ? 1
+	                                                : 2];
 	char path[32];
 
 	pthread_mutex_lock(&mutex);

@@ -170,19 +170,6 @@ program_start_service(bool is_attended)
 	slips_find(log_slip, NULL);
 }
 
-static void
-announce_daemon(void)
-{
-	static bool is_announced; /* also in a child of the process that was */
-	bool is_worker = strstr(program_invocation_short_name, "worker") != NULL;
-
-	if (is_announced)
-		return;
-	is_announced = true;
-	node_open();
-	service_announce(is_worker ? SERVICE_WORKER : SERVICE_POOL);
-}
-
 sigset_t
 program_block_signals(void)
 {
@@ -193,6 +180,5 @@ program_block_signals(void)
 	sigaddset(&signals, SIGINT);
 	sigaddset(&signals, SIGHUP);
 	sigprocmask(SIG_BLOCK, &signals, NULL);
-	announce_daemon();
 	return signals;
 }

@@ -9,6 +9,7 @@
 #include "log.h"
 #include "program.h"
 #include "reload.h"
+#include "service.h"
 #include "store/objects/keep.h"
 #include "store/upkeep/store.h"
 
@@ -72,6 +73,7 @@ run_daemon(void)
 {
 	sigset_t signals = program_block_signals();
 
+	service_announce(SERVICE_WORKER);
 	log_info("started, version %s", PACKAGE_VERSION);
 	for (size_t i = 0; i < COUNT(jobs); i++)
 		job_schedule(&jobs[i]);

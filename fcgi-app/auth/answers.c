@@ -165,11 +165,11 @@ forget_credential(int64_t credential)
 				forget(&shared->grants[action][at]);
 }
 
-/* Lets the last grant stand a little longer, if it is within the grace. */
+/* Lets the last grant stand a little longer, if it is within the grace and came from the server. */
 static bool
 extend(struct answer *grant, int64_t time)
 {
-	if (grant == NULL || has_expired(grant) ||
+	if (grant == NULL || grant->ends_with_epoch || has_expired(grant) ||
 	    clock_steady() >= grant->confirmed_at + settings.auth_outage_grace)
 		return false;
 	grant->fresh_until =

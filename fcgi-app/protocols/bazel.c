@@ -2,6 +2,7 @@
 #include "protocols/protocols.h"
 
 #include "base/text.h"
+#include "count.h"
 #include "reapi/reapi.h"
 #include "store/objects/artifact.h"
 
@@ -128,7 +129,7 @@ bazel_get_action(struct request *req)
 	} else if (result != R_DONE || lacks_outputs(&req->project, &body)) {
 		reply_miss(req);
 	} else {
-		reply_count_hit(req, tier);
+		count_hit(req, tier);
 		reply_header(req, "Cache-Control", "private, no-cache");
 		reply_spool(req, 200, TYPE_BYTES, &body);
 	}

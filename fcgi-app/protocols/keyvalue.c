@@ -2,6 +2,7 @@
 #include "protocols/protocols.h"
 
 #include "base/file.h"
+#include "count.h"
 #include "store/objects/entry.h"
 
 struct protocol keyvalue_protocol = { "keyvalue" };
@@ -35,7 +36,7 @@ keyvalue_get(struct request *req)
 	} else if (entry_get(&entry, &key, &tier) != R_DONE) {
 		reply_miss(req);
 	} else {
-		reply_count_hit(req, tier);
+		count_hit(req, tier);
 		reply_header(req, "Cache-Control", "private, no-cache");
 		send_value(req, &entry);
 	}

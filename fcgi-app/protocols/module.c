@@ -3,6 +3,7 @@
 
 #include "base/text.h"
 #include "body.h"
+#include "count.h"
 #include "store/objects/artifact.h"
 #include "store/objects/multipart.h"
 #include "store/objects/presence.h"
@@ -28,7 +29,7 @@ module_exists(struct request *req)
 	if (!find_key(req, &key))
 		return;
 	if (artifact_find(&artifact, &key) == R_DONE) {
-		reply_count_hit(req, artifact.tier);
+		count_hit(req, artifact.tier);
 		reply_empty(req, 204);
 	} else {
 		reply_miss(req);

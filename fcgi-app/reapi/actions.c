@@ -3,6 +3,8 @@
 #include "reapi/intake.h"
 #include "reapi/reapi.h"
 
+#include "count.h"
+
 #define UPDATE_RESULT 3 /* in reapi.proto */
 
 static bool
@@ -34,7 +36,7 @@ get_result(struct call *call)
 	} else {
 		bool is_inlined = action_result_inline(&inlined, call, span_of(&action));
 
-		reply_count_hit(call->req, tier);
+		count_hit(call->req, tier);
 		grpc_reply_packed(call, span_of(is_inlined ? &inlined : &action));
 	}
 	spool_free(&inlined);

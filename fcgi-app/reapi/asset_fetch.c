@@ -4,6 +4,7 @@
 
 #include "auth/auth.h"
 #include "base/text.h"
+#include "count.h"
 #include "reapi/asset.h"
 #include "reapi/origin.h"
 #include "reapi/reapi.h"
@@ -225,9 +226,9 @@ serve(struct call *call, bool is_directory)
 	each_qualifier(&fetch, understand);
 	if (find_pushed(&fetch, &tier) ||
 	    (fetch.is_understood && find_by_checksum(&fetch, &tier))) {
-		reply_count_hit(call->req, tier);
+		count_hit(call->req, tier);
 	} else {
-		reply_count_miss(call->req);
+		count_miss(call->req);
 		fetch.download.code = GRPC_NOT_FOUND;
 		fetch.download.message = "Not in the cache";
 		if (fetch.is_understood && settings.asset_hosts != NULL)

@@ -1,6 +1,7 @@
 /* BatchReadBlobs. */
 #include <stdlib.h>
 
+#include "count.h"
 #include "reapi/batch.h"
 #include "server.h"
 
@@ -53,13 +54,13 @@ answer_read(struct spool *reply, struct request *req, const struct blob *blob,
 		result = fetched != NULL ? blob_append(reply, fetched, blob)
 		                         : blob_load(reply, &req->project, blob, false, &tier);
 	if (result == R_DONE) {
-		reply_count_hit(req, tier);
+		count_hit(req, tier);
 		return result;
 	}
 	spool_truncate(reply, start);
 	begin_response(reply, blob, result, 0);
 	if (result != R_BUSY)
-		reply_count_miss(req);
+		count_miss(req);
 	return result;
 }
 

@@ -2,6 +2,7 @@
 #include <zstd.h>
 
 #include "base/file.h"
+#include "count.h"
 #include "reapi/blob.h"
 #include "reapi/reapi.h"
 
@@ -117,7 +118,7 @@ read_blob(struct call *call)
 
 	enum result result = blob_find(&artifact, &key, &call->req->project, &resource->blob);
 	if (result == R_DONE) {
-		reply_count_hit(call->req, artifact.tier);
+		count_hit(call->req, artifact.tier);
 		send_range(call, &artifact, offset,
 		    min64(resource->blob.size - offset, limit > 0 ? limit : INT64_MAX));
 	} else {

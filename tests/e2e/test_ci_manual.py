@@ -28,7 +28,8 @@ def follow(section, stack, issuer, app):
     blocks = dict(re.findall(r"^```(\w+)\n(.*?)^```", text.replace("acme/app", app), re.M | re.S))
     rules = re.sub(r"https://\S+", issuer.url, blocks["sh"]).replace("\\\n", "")
     for _, trust, add, name, *options in map(shlex.split, rules.splitlines()):
-        stack.ctl(trust, add, f"{name}-{app.split('/')[0]}", *options)
+        stack.ctl(trust, add, name := f"{name}-{app.split('/')[0]}", *options)
+        issuer.rules.append((stack, name))
     return yaml.safe_load(blocks.get("yaml", ""))
 
 

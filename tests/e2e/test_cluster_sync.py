@@ -6,7 +6,7 @@ import pytest
 
 from harness import new_project, wait_for
 from harness.model import Key, body_of
-from harness.protocols import PROTOCOLS, ask
+from harness.protocols import ask, hits, write_all
 from harness.store import cas_key, put, put_many, queued, serves
 from harness.sync import wait_until_heard
 
@@ -18,17 +18,6 @@ DAY_MS = 24 * 3600 * 1000
 @pytest.fixture
 def node(s3_stack):
     return lambda **options: s3_stack(**SETTINGS | options)
-
-
-def write_all(stack, project, name, token=""):
-    keys = [Key(project, protocol, name) for protocol in PROTOCOLS]
-    for key in keys:
-        ask(stack, key, "put", body_of(key, 0), token=token)
-    return keys
-
-
-def hits(stack, keys):
-    return [key for key in keys if ask(stack, key, "get") is not None]
 
 
 def remove(stack, how, keys):

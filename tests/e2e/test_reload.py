@@ -1,5 +1,6 @@
 """New settings without a restart, and a pool that is stopped and continued."""
 import contextlib
+import errno
 import os
 import re
 import shutil
@@ -135,9 +136,9 @@ def test_no_request_is_dropped(configured, front):
 
 
 @pytest.mark.uninstrumented
-def test_nginx_closes_its_kept_connections_before_the_old_pool_does(configured):
+def test_nginx_closes_its_kept_connections_before_the_old_pool_does(configured, faults):
     """Otherwise an upload could be sent on one that is closing."""
-    stack = configured("FCGI_PROCESSES=1\n", worker=False)
+    stack = configured("FCGI_PROCESSES=1\n", worker=False, **faults.settings)
     Blob(stack.client()).holding(b"kept")
     trace, (pid,) = stack.dir / "trace", stack.pool_pids()
     with subprocess.Popen(["strace", "-f", "-e", "trace=recvfrom", "-o", trace, "-p", str(pid)],
@@ -243,3 +244,12 @@ def test_a_stop_of_the_pool_is_not_counted_against_the_auth_server(make_stack, t
             tuist.released.set()
             time.sleep(3.5)  # beyond the query's time-out
         assert upload.result().status == 204
+
+
+def test_an_empty_folder_that_cannot_be_written_fails_the_check(make_stack, faults, tmp_path):
+    stack, empty = make_stack(worker=False, **faults.settings), tmp_path / "empty"
+    empty.mkdir()
+    stack.run("larder-fcgi", "--check", STORAGE_DIR=empty)
+    with faults.on("access", empty, errno.EROFS):
+        done = stack.run("larder-fcgi", "--check", check=False, STORAGE_DIR=empty)
+    assert done.returncode == 1 and "cannot be read or written" in done.stderr

@@ -11,23 +11,12 @@ import pytest
 
 from harness import KIB, MIB, new_id, new_project, sha256, wait_for
 from harness.faults import WAIT
-from harness.model import Key, body_of
-from harness.protocols import PROTOCOLS, ask
+from harness.model import body_of
+from harness.protocols import PROTOCOLS, ask, hits, write_all
 from harness.reapi import Reapi, digest, pb
 from harness.store import LARGE, cas_key, on_disk, plant, put, put_many, remove_database, serves
 
 SHARED = dict(KEY_VALUE_SHARED="true")
-
-
-def write_all(stack, project, name, token=""):
-    keys = [Key(project, protocol, name) for protocol in PROTOCOLS]
-    for key in keys:
-        ask(stack, key, "put", body_of(key, 0), token=token)
-    return keys
-
-
-def hits(stack, keys):
-    return [key for key in keys if ask(stack, key, "get") is not None]
 
 
 def ls(stack, project, *args):

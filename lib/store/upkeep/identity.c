@@ -112,6 +112,8 @@ examine(struct disk *disk, bool is_pool)
 		return DISK_UNRECORDED;
 
 	enum result walked = walk_find_any(disk->fd);
+	if (walked == R_MISSING && is_pool && faccessat(disk->fd, ".", W_OK, AT_EACCESS) == -1)
+		return DISK_UNREADABLE; /* taking it would cost the index, and then fail */
 	if (walked == R_MISSING)
 		return is_pool || ((is_first || is_same_path) && db_totals().artifacts == 0)
 		    ? DISK_EMPTY

@@ -47,6 +47,7 @@ class Issuer(http.server.ThreadingHTTPServer):
         super().__init__(("127.0.0.1", free_ports()), Handler)
         self.url = f"{'https' if tls_dir else 'http'}://127.0.0.1:{self.server_address[1]}"
         self.keys, self.calls, self.answer = {"rsa": rsa_key("first"), "ec": ec_key()}, [], None
+        self.rules = []  # (stack, name): they go with it, since a stack may be shared
         if tls_dir:
             self.use_tls(tls_dir)
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
@@ -78,6 +79,7 @@ class Issuer(http.server.ThreadingHTTPServer):
         name = name or uuid.uuid4().hex[:12]
         stack.ctl("trust", "add", name, "--issuer", self.url, "--audience", "larder", "--claim",
                   f"repository={repository}", *(scope or ["--project", repository]), *options)
+        self.rules.append((stack, name))
         return name
 
     def usual_answer(self, path):
@@ -91,6 +93,8 @@ class Issuer(http.server.ThreadingHTTPServer):
         """Larder hangs up on a reply that is too long."""
 
     def __exit__(self, *error):
+        for stack, name in self.rules:
+            stack.ctl("trust", "remove", name, check=False)
         self.shutdown()
         self.server_close()
 

@@ -8,7 +8,7 @@ import random
 import grpc
 
 from . import KIB, sha256
-from .model import body_of
+from .model import Key, body_of
 from .reapi import Code, Reapi, digest, pb
 
 
@@ -195,3 +195,15 @@ def ask(stack, key, verb, *args, dice=random, token=""):
     """Calls put, get, delete or label for the key, in its protocol."""
     with contextlib.closing(PROTOCOLS[key.protocol](key, stack, dice, token)) as protocol:
         return getattr(protocol, verb)(*args)
+
+
+def write_all(stack, project, name, token=""):
+    """Stores one key in each protocol."""
+    keys = [Key(project, protocol, name) for protocol in PROTOCOLS]
+    for key in keys:
+        ask(stack, key, "put", body_of(key, 0), token=token)
+    return keys
+
+
+def hits(stack, keys):
+    return [key for key in keys if ask(stack, key, "get") is not None]
