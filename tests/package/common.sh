@@ -30,6 +30,12 @@ wait_until() {
 	done
 }
 
+# Without an init, Debian starts no service unless this file allows it.
+allow_services() {
+	printf '#!/bin/sh\nexit 0\n' >/usr/sbin/policy-rc.d
+	chmod +x /usr/sbin/policy-rc.d
+}
+
 # cas ID [CURL_ARGUMENT...]: a request for an artifact, with $token, to $port.
 cas() {
 	curl --silent --show-error --fail --max-time 60 -H "Authorization: Bearer ${token:?}" "${@:2}" \

@@ -56,10 +56,7 @@ if [[ ${1-} == download ]]; then
 fi
 ip link set lo up
 port=8080
-
-# Without an init, Debian starts no service unless this file allows it.
-printf '#!/bin/sh\nexit 0\n' >/usr/sbin/policy-rc.d
-chmod +x /usr/sbin/policy-rc.d
+allow_services
 
 step install
 apt install /check/larder.deb
