@@ -1,4 +1,4 @@
-"""The manual's tables of settings and routes say what the code does."""
+"""The manual's tables of settings and routes say what the code does, and its links work."""
 import re
 
 from harness import TOP
@@ -35,6 +35,28 @@ def test_every_route_of_tuists_api_is_documented():
     documented = {f"{method} {TUIST}{path}" for methods, path in rows
                   for method in methods.split(", ") if path not in own}
     assert documented == {route for route in served_routes() if TUIST in route}
+
+
+def prose(page):
+    return re.sub(r"^ *```.*?```", "", page.read_text(), flags=re.M | re.S)
+
+
+def anchors(page):
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-")
+            for title in re.findall(r"^#+ (.*)", prose(page), re.M)}
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    for page in TOP / "README.md", *TOP.glob("docs/*.md"):
+        for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose(page)):
+            target = page.parent / path if path else page
+            assert target.is_file(), (page.name, path)
+            assert not anchor or anchor in anchors(target), (page.name, path, anchor)
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\(docs/([\w-]+\.md)\)", (TOP / "README.md").read_text())
+    assert set(listed) == {page.name for page in TOP.glob("docs/*.md")}
 
 
 def test_no_statement_needs_more_than_the_oldest_sqlite_in_the_manual():
