@@ -42,7 +42,7 @@ struct http_call {
 	char peer[64]; /* the server's address and port; empty if a proxy was used */
 	struct buf reply, reply_headers;
 
-	/* Private to http.c. */
+	/* Private to http.c and http_loop.c. */
 	void *handle;
 	struct http_call *next_ended;
 	int64_t sent, began, counted;

@@ -1,4 +1,4 @@
-/* For http.c: open connections, kept between runs. One thread uses a pool at a time. */
+/* For http_loop.c: open connections, kept between runs. One thread uses a pool at a time. */
 #ifndef LARDER_HTTP_POOL_H
 #define LARDER_HTTP_POOL_H
 

@@ -23,14 +23,21 @@ tuist_upload(struct request *req, const struct key *key, enum usage_feed feed, i
 	reply_stored(req, result, result == R_DONE ? status_if_new : status_if_there);
 }
 
+static bool
+find_key(struct request *req, struct key *key)
+{
+	if (key_for_cas(key, &req->project, req->id))
+		return true;
+	reply_error(req, 422, "Invalid artifact id");
+	return false;
+}
+
 void
 cas_download(struct request *req)
 {
 	struct key key;
 
-	if (!key_for_cas(&key, &req->project, req->id))
-		reply_error(req, 422, "Invalid artifact id");
-	else
+	if (find_key(req, &key))
 		usage_record(req, USAGE_CAS, req->id, deliver(req, &key, IMMUTABLE));
 }
 
@@ -40,9 +47,7 @@ cas_upload(struct request *req)
 {
 	struct key key;
 
-	if (!key_for_cas(&key, &req->project, req->id))
-		reply_error(req, 422, "Invalid artifact id");
-	else
+	if (find_key(req, &key))
 		tuist_upload(req, &key, USAGE_CAS, 204, 204);
 }
 
@@ -51,8 +56,6 @@ cas_delete(struct request *req)
 {
 	struct key key;
 
-	if (!key_for_cas(&key, &req->project, req->id))
-		reply_error(req, 422, "Invalid artifact id");
-	else
+	if (find_key(req, &key))
 		reply_removed(req, &key);
 }

@@ -58,13 +58,18 @@ head(struct task *task, step_fn *next)
 	return task_call(task, next);
 }
 
+static enum result
+read_head(struct task *task, struct seal *there)
+{
+	return remote_read_reply(&task->call, &task->transfer.key, there, &task->object);
+}
+
 /* Another node may have written the key since. */
 static enum result
 delete_unless_newer(struct task *task)
 {
 	struct seal there;
-	enum result result =
-	    remote_read_reply(&task->call, &task->transfer.key, &there, &task->object);
+	enum result result = read_head(task, &there);
 
 	if (result == R_BUSY || result == R_TIMEOUT)
 		return result;
@@ -89,8 +94,7 @@ static enum result
 put_unless_there(struct task *task)
 {
 	struct seal there;
-	enum result result =
-	    remote_read_reply(&task->call, &task->transfer.key, &there, &task->object);
+	enum result result = read_head(task, &there);
 
 	if (result == R_BUSY || result == R_TIMEOUT)
 		return result;
@@ -163,8 +167,7 @@ static enum result
 renew(struct task *task)
 {
 	struct seal there;
-	enum result result =
-	    remote_read_reply(&task->call, &task->transfer.key, &there, &task->object);
+	enum result result = read_head(task, &there);
 
 	if (result == R_BUSY || result == R_TIMEOUT)
 		return result;
