@@ -152,7 +152,7 @@ rm_command(char **args)
 		return EXIT_SUCCESS;
 	}
 
-	bool is_begun[SELECTIONS_MAX];
+	bool is_begun[SELECTIONS_MAX] = { false };
 	for (size_t i = 0; i < selector.count; i++)
 		if ((is_begun[i] =
 		            selector.key == NULL || is_wanted_at_once(&selector.selections[i])))

@@ -22,7 +22,8 @@ BuildRequires:  pkgconfig(libzstd) >= 1.4
 BuildRequires:  pkgconfig(sqlite3) >= 3.34
 Requires:       ca-certificates procps-ng util-linux
 Requires(pre):  shadow-utils
-Recommends:     nginx spawn-fcgi
+Recommends:     spawn-fcgi
+Suggests:       nginx
 Provides:       user(larder) group(larder) group(larder-front)
 
 %description

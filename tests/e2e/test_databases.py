@@ -138,12 +138,12 @@ def test_costs_follow_the_job_and_not_the_store(make_stack):
     numbers = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n LIMIT 100000)"
     stack.sql(f"{numbers} INSERT INTO projects (id, name) SELECT i, 'a/' || i FROM n LIMIT 5000")
     stack.sql(f"{numbers} INSERT INTO cache_artifacts SELECT i, 'a/2/cas/00/00/' || i, 2, 0, 1, 1,"
-              " NULL, 0, '', 1, 1, 0, 0, 1, NULL FROM n")
+              " NULL, 0, '', 1, 1, 0, 0, 1, NULL, NULL, NULL, NULL FROM n")
     stack.sql(f"{numbers} INSERT INTO transfers (id, key, direction, is_adopted, ticket, attempts,"
               " queued_at, due_at) SELECT i, 'a/2/cas/00/00/' || i, 1 + i % 2, 0, 1,"
               " i % 4 = 0, i, i FROM n")
-    stack.sql(f"{numbers} INSERT INTO key_value_entries SELECT i, i, i, 2, 0, 1, 0, '', '' FROM n",
-              database="key_value")
+    stack.sql(f"{numbers} INSERT INTO key_value_entries SELECT i, i, i, 2, 0, 1, 0, '', '',"
+              " NULL, NULL, NULL FROM n", database="key_value")
     stack.start()
 
     before = bytes_read(stack.pool_pids())

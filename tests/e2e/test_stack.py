@@ -171,8 +171,10 @@ def test_it_is_quiet_and_stays_on_loopback_in_any_folder(make_stack, tmp_path, f
         f"0100007F:{port:04X}" for port in ports}
 
     stack.stop()
-    assert not re.search("warn|error|alert|crit|emerg", stack.log())
-    assert len(stack.log().splitlines()) <= 12
+    complaints = re.findall(".*(?:warn|error|alert|crit|emerg).*", stack.log())
+    needs_a_plain_path = front != "nginx"
+    assert ["large hits are slow" in line for line in complaints] == [True] * needs_a_plain_path
+    assert len(stack.log().splitlines()) <= 12 + len(complaints)
     access = (stack.dir / "log/access.log").read_text()
     assert blob.id in access and stack.token not in access + stack.log()
 

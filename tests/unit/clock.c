@@ -12,8 +12,8 @@
 static pthread_mutex_t *
 new_locked_mutex(void)
 {
-	pthread_mutex_t *mutex =
-	    mmap(NULL, sizeof(*mutex), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+	pthread_mutex_t *mutex = mmap(NULL, sizeof(pthread_mutex_t), PROT_READ | PROT_WRITE,
+	    MAP_SHARED | MAP_ANONYMOUS, -1, 0);
 
 	region_mutex_init(mutex);
 	region_lock(mutex);

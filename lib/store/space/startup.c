@@ -13,7 +13,7 @@
 #include "store/space/space.h"
 
 /* For the logs of the databases; and after an upgrade, for new files of shared memory too. */
-static const struct room to_start = { 256 * KiB, 6 }, to_upgrade = { 5 * MiB, 32 };
+static const struct room to_start = { 256 * KiB, 6 }, to_upgrade = { 11 * MiB, 48 };
 
 struct clearing {
 	int root;

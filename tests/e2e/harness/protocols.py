@@ -17,6 +17,9 @@ class Refused(Exception):
 
 
 def expect(reply, *statuses):
+    """Without a pool, the front server tells Nx 403 or 404 where the others hear 502."""
+    if reply.status != 200 and b"The cache is not answering" in reply.body:
+        raise Refused(502)
     if reply.status not in statuses:
         raise Refused(reply.status)
     return reply
