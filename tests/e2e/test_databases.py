@@ -154,5 +154,5 @@ def test_costs_follow_the_job_and_not_the_store(make_stack):
 
     # A process's count takes in those of its children as they end.
     before = bytes_read(["self"])
-    stack.ctl("clean", "a/3")
+    assert "nothing was stored" in stack.ctl("clean", "a/3", check=False).stderr
     assert bytes_read(["self"]) - before < MIB

@@ -230,11 +230,11 @@ def test_eviction_goes_by_the_hits_that_the_release_saw(make_stack, release, end
 @pytest.mark.parametrize("resource", ["bytes", "inodes"])
 def test_the_upgrade_makes_its_own_room_on_a_full_disk(
         make_stack, release, small_disk, tmp_path, resource):
-    disk = small_disk(inodes=512).mount(tmp_path / "disk")
+    disk = small_disk(48 * MIB, inodes=512).mount(tmp_path / "disk")
     disk.hold_whole_node(tmp_path / "node")
     stack = make_stack(tmp_path / "node", build=release.build, worker=False, STORAGE_MAX_SIZE=None)
     client = stack.client()
-    put_many(client, 100, 100 * KIB)
+    put_many(client, 100, 200 * KIB)
     newest = put_many(client, 5)
     stack.stop()
     for database in "metadata", "key_value":
