@@ -1,6 +1,7 @@
 """What an upload may cost the cache, what its reply promises, and how a refusal is reported."""
 import contextlib
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from harness import KIB, MIB, new_id, sha256, wait_for
 from harness.blobs import chunk, hang_up
 from harness.client import read_reply
+from harness.faults import WAIT
 from harness.reapi import Code, Reapi, digest, pb
 from harness.store import fill, problems, put, put_many, serves
 
@@ -181,3 +183,14 @@ def test_a_folder_that_uploads_make_at_the_same_time_is_counted_once(make_stack)
     for _ in range(40):
         put_many(stack.client(), 8, shard="ABCD")
     assert stack.sql("SELECT folders FROM totals") == [(40 * 5,)]
+
+
+def test_a_scan_does_not_count_the_folders_of_an_upload_in_flight_again(make_stack, faults):
+    stack = make_stack(worker=False, **faults.settings)
+    with ThreadPoolExecutor(1) as thread:
+        with faults.on("sync", "redo.", WAIT, program="larder-fcgi"):
+            upload = thread.submit(put, stack.client())
+            faults.wait_for_hit()
+            stack.once("orphans")
+        upload.result()
+    assert stack.sql("SELECT folders FROM totals") == [(5,)]

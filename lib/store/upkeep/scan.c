@@ -11,12 +11,14 @@
 #include "log.h"
 #include "settings/settings.h"
 #include "store/bucket/buckets.h"
+#include "store/disk/temp.h"
 #include "store/disk/tree.h"
 #include "store/disk/walk.h"
 #include "store/index/facts.h"
 #include "store/index/files.h"
 #include "store/space/reclaim.h"
 
+#define FOLDERS_PER_KEY 7 /* at most */
 #define STEP 512
 
 struct scan {
@@ -212,6 +214,20 @@ visit(void *arg, const char *path, const struct key *key)
 	return pass->count < STEP || settle_files(pass, path);
 }
 
+/*
+ * Folders that were made or removed during the walk are counted on their own, whether or not it saw
+ * them; so are those of uploads in flight. Only what they cannot explain is an error.
+ */
+static int64_t
+folder_error(int64_t seen, int64_t counted_before)
+{
+	int64_t counted = db_totals().folders;
+	int64_t least = min64(counted_before, counted);
+	int64_t most = max64(counted_before, counted) + temp_usage().files * FOLDERS_PER_KEY;
+
+	return seen > most ? seen - most : min64(seen - least, 0);
+}
+
 static enum result
 scan_files(struct scan *scan)
 {
@@ -227,11 +243,10 @@ scan_files(struct scan *scan)
 	walk_artifacts(&pass->walk, tree_dir(), position);
 	scan->is_partial = pass->walk.fault != R_DONE;
 
-	/* Folders that were made or removed meanwhile have been counted on their own. */
 	if (!pass->walk.is_cut && settle_files(pass, NULL) && pass->is_whole && !scan->is_partial) {
 		struct db *db = begin_step(pass);
 
-		index_count_folders(db, pass->walk.folders - counted);
+		index_count_folders(db, folder_error(pass->walk.folders, counted));
 		pass->result = db_end(db);
 	}
 	return end(pass);
