@@ -41,7 +41,6 @@ def test_the_programs_are_hardened(program):
     assert re.search(r"__\w+printf_chk", elf)
 
 
-@pytest.mark.whole_build
 def test_the_tarball_passes_distcheck(workshop):
     tree = workshop.copy_of_configured(workshop.folder("distcheck"))
     done = workshop.run("make", "distcheck", f"DISTCHECK_CONFIGURE_FLAGS={FAST}", cwd=tree)
@@ -85,7 +84,6 @@ def test_a_clone_builds_in_its_own_tree_without_grpc_and_installs(workshop):
     assert_stores_and_fetches(workshop, prefix / "bin/larder-stack", workshop.folder("run-clone"))
 
 
-@pytest.mark.whole_build
 def test_quickstart_works_below_a_folder_with_a_blank(workshop):
     tree = workshop.copy_of_configured(workshop.folder("my larder"))
     assert_stores_and_fetches(workshop, tree / "deploy/quickstart", tree / "larder-data")
@@ -111,7 +109,6 @@ def test_the_debian_package_satisfies_lintian(workshop):
     assert "system/larder-fcgi.socket" in workshop.run("dpkg-deb", "--contents", deb).stdout
 
 
-@pytest.mark.whole_build
 def test_the_rpm_keeps_secrets_from_the_front_server(workshop):
     tree = workshop.copy_of_configured(workshop.folder("rpm"))
     workshop.run("make", "rpm", cwd=tree, CFLAGS="-O0")
