@@ -306,7 +306,7 @@ void
 index_count_folders(struct db *db, int64_t change)
 {
 	if (change != 0)
-		db_run(db, "UPDATE totals SET folders = max(folders + ?1, 0)", INT(change));
+		db_run(db, "UPDATE totals SET folders = folders + ?1", INT(change));
 }
 
 void

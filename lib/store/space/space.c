@@ -76,6 +76,8 @@ space_measure(void)
 	struct totals totals = db_totals();
 	struct temp_usage temp = temp_usage();
 
+	/* A folder can be pruned, and taken off the count, before its upload has added it. */
+	totals.folders = max64(totals.folders, 0);
 	count_ours(&space.bytes, totals.disk_bytes + totals.folders * tree_folder_bytes(),
 	    temp.bytes + totals.part_bytes);
 
