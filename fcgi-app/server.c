@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/epoll.h>
+#include <sys/queue.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -56,57 +57,86 @@ static void (*serve_request)(struct conn *);
 static atomic_bool is_stopping, is_over;
 static metric connections, in_flight, finished, polling;
 
+/* A thread that waits for a run slot. The latest is first, so that the others can end. */
+struct spare {
+	LIST_ENTRY(spare) link;
+	sem_t wake;
+	bool is_chosen;
+};
+
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static pthread_cond_t slot_free = PTHREAD_COND_INITIALIZER;
-static int64_t threads, idle_threads; /* `idle_threads` counts those that wait for a run slot */
-static metric free_slots;             /* negative while more are taken than there are */
+static LIST_HEAD(, spare) spares;
+static int64_t threads;
+static metric free_slots; /* negative while more are taken than there are */
 static _Thread_local bool has_slot;
 
 static void *run_thread(void *arg);
 
-/* With the mutex held. */
+/* To a spare thread, or a new one, or else to the next that finishes a request. */
 static void
 offer_slot(void)
 {
-	if (++free_slots <= 0)
-		return;
-	if (idle_threads >= free_slots) {
-		pthread_cond_signal(&slot_free);
-	} else if (threads < settings.fcgi_threads && thread_start(NULL, run_thread, NULL)) {
+	pthread_mutex_lock(&mutex);
+	struct spare *spare = free_slots >= 0 ? LIST_FIRST(&spares) : NULL;
+	if (spare != NULL) {
+		LIST_REMOVE(spare, link);
+		spare->is_chosen = true;
+	} else if (free_slots >= 0 && threads < settings.fcgi_threads &&
+	    thread_start(NULL, run_thread, NULL)) {
 		threads++;
-		idle_threads++;
+	} else {
+		free_slots++;
 	}
+	pthread_mutex_unlock(&mutex);
+	if (spare != NULL)
+		sem_post(&spare->wake);
 }
 
 static void
 leave_slot(void)
 {
 	work_leave_slot();
-	if (!has_slot)
-		return;
+	if (has_slot)
+		offer_slot();
 	has_slot = false;
-	pthread_mutex_lock(&mutex);
-	offer_slot();
-	pthread_mutex_unlock(&mutex);
 }
 
 /* False if the thread has not been needed for long enough to end. */
 static bool
-take_slot(bool is_new)
+wait_as_spare(struct spare *self)
 {
-	int64_t deadline = clock_steady() + SPARE_THREAD_LIFE;
+	struct timespec until = clock_monotonic_after(SPARE_THREAD_LIFE);
+
+	if (sem_clockwait(&self->wake, CLOCK_MONOTONIC, &until) == 0)
+		return true;
 
 	pthread_mutex_lock(&mutex);
-	idle_threads += !is_new;
-	while (free_slots <= 0 && clock_steady() < deadline)
-		thread_wait(&slot_free, &mutex, deadline - clock_steady());
-	idle_threads--;
-	has_slot = free_slots > 0;
-	if (has_slot)
+	bool is_chosen = self->is_chosen;
+	if (!is_chosen) {
+		LIST_REMOVE(self, link);
+		threads--;
+	}
+	pthread_mutex_unlock(&mutex);
+	while (is_chosen && sem_wait(&self->wake) == -1)
+		continue;
+	return is_chosen;
+}
+
+static bool
+take_slot(void)
+{
+	struct spare self = { 0 };
+
+	sem_init(&self.wake, 0, 0);
+	pthread_mutex_lock(&mutex);
+	bool is_free = free_slots > 0;
+	if (is_free)
 		free_slots--;
 	else
-		threads--;
+		LIST_INSERT_HEAD(&spares, &self, link);
 	pthread_mutex_unlock(&mutex);
+	has_slot = is_free || wait_as_spare(&self);
+	sem_destroy(&self.wake);
 	return has_slot;
 }
 
@@ -126,9 +156,9 @@ fit_slots(void)
 	int64_t wanted = is_slow ? RUN_SLOTS_FROM_DISK : RUN_SLOTS_FROM_MEMORY;
 
 	work_set_slots(is_slow);
-	pthread_mutex_lock(&mutex);
 	for (; slots < wanted; slots++)
 		offer_slot();
+	pthread_mutex_lock(&mutex);
 	for (; slots > wanted; slots--)
 		free_slots--;
 	pthread_mutex_unlock(&mutex);
@@ -228,7 +258,7 @@ accept_connection(void)
 static void *
 run_thread(void *arg)
 {
-	for (bool is_new = true; has_slot || take_slot(is_new); is_new = false) {
+	for (has_slot = true; has_slot || take_slot();) {
 		struct epoll_event event;
 
 		polling++;
