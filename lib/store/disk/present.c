@@ -5,13 +5,16 @@
 #include "node.h"
 
 #define SETS 32768
-#define WAYS 7
+#define WAYS 8
 
-/* A fingerprint takes in both versions, so raising one voids it where it is. */
+/*
+ * A fingerprint takes in the table's version and its set's, so raising one voids it where it is.
+ * The versions lie together, since every upload writes one, and a page that the kernel has written
+ * back costs a fault to write again.
+ */
 static struct table {
-	struct set {
-		metric version, fingerprints[WAYS];
-	} sets[SETS];
+	metric sets[SETS][WAYS];
+	_Atomic uint32_t set_versions[SETS];
 	metric version;
 } * table;
 
@@ -35,7 +38,7 @@ present_start(void)
 struct question
 present_question(int64_t id, int64_t size, int64_t steady_now)
 {
-	const int64_t facts[] = { table->version, table->sets[id % SETS].version,
+	const int64_t facts[] = { table->version, table->set_versions[id % SETS],
 		(steady_now + id % PRESENT_LIFE) / PRESENT_LIFE, size };
 
 	return (struct question){ id, fingerprint_of(id, facts, COUNT(facts)) };
@@ -44,10 +47,10 @@ present_question(int64_t id, int64_t size, int64_t steady_now)
 bool
 present_has(struct question question)
 {
-	const struct set *set = &table->sets[question.id % SETS];
+	const metric *ways = table->sets[question.id % SETS];
 
 	for (size_t way = 0; way < WAYS; way++)
-		if (set->fingerprints[way] == question.fingerprint)
+		if (ways[way] == question.fingerprint)
 			return true;
 	return false;
 }
@@ -56,7 +59,7 @@ present_has(struct question question)
 void
 present_add(struct question question)
 {
-	metric *ways = table->sets[question.id % SETS].fingerprints;
+	metric *ways = table->sets[question.id % SETS];
 
 	for (size_t way = WAYS - 1; way > 0; way--)
 		atomic_store_explicit(&ways[way], ways[way - 1], memory_order_relaxed);
@@ -66,7 +69,7 @@ present_add(struct question question)
 void
 present_void(int64_t id)
 {
-	table->sets[id % SETS].version++;
+	table->set_versions[id % SETS]++;
 }
 
 void
