@@ -1,5 +1,6 @@
 #include "store/index/sql.h"
 
+#include <inttypes.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -17,7 +18,11 @@
 #define CHECKPOINT_TIMEOUT 200
 #define IDLE_READERS_MAX 4
 #define PAGE_SIZE 4096
-#define LOG_SIZE (4 * MiB)
+
+/* A checkpoint holds up all uploads for two syncs, so a large disk gets a longer log: 0.1% of it.
+ */
+#define LOG_MIN (4 * MiB)
+#define LOG_MAX (16 * MiB)
 
 /* Many threads share few connections: a page cache each would be most of a process's memory. */
 static struct pool {
@@ -41,6 +46,8 @@ static struct shared {
 	metric artifacts, disk_bytes, folders, parts, part_bytes;
 } * shared;
 
+static int64_t log_limits[DB_COUNT];
+
 /* SQLite's own handler soon sleeps for so long that a busy writer would starve this one. */
 static int
 wait_for_lock(void *arg, int tries)
@@ -60,9 +67,7 @@ static int
 bound_log(void *arg, sqlite3 *connection, const char *schema, int pages)
 {
 	struct db *db = arg;
-	int64_t limit = db->name == DB_KEY_VALUE
-	    ? min64(LOG_SIZE, settings.key_value_max_db_size / 4)
-	    : LOG_SIZE;
+	int64_t limit = log_limits[db->name];
 
 	db->deadline = clock_steady() + CHECKPOINT_TIMEOUT;
 	if (pages >= limit / PAGE_SIZE)
@@ -116,7 +121,12 @@ prepare_for_use(struct db *db, enum db_mode mode, int64_t deadline)
 		db_fail(db, R_FAILED);
 		return;
 	}
-	sqlite3_exec(db->connection, "PRAGMA synchronous = FULL", NULL, NULL, NULL);
+
+	char pragmas[96];
+	text_format(pragmas, sizeof(pragmas),
+	    "PRAGMA synchronous = FULL; PRAGMA journal_size_limit = %" PRId64,
+	    max64(log_limits[db->name], LOG_MIN));
+	sqlite3_exec(db->connection, pragmas, NULL, NULL, NULL);
 	db->syncs = true;
 	sqlite3_busy_handler(db->connection, wait_for_lock, db);
 	sqlite3_wal_hook(db->connection, bound_log, db);
@@ -343,8 +353,10 @@ db_configure(void)
 }
 
 void
-db_start(void)
+db_start(int64_t disk_size)
 {
+	log_limits[DB_METADATA] = max64(min64(disk_size / 1000, LOG_MAX), LOG_MIN);
+	log_limits[DB_KEY_VALUE] = min64(settings.key_value_max_db_size / 4, LOG_MIN);
 	shared = region_map("writers", sizeof(*shared), 1, reset);
 	schema_start();
 	for (enum db_name name = 0; name < DB_COUNT; name++)

@@ -27,7 +27,7 @@ struct db;
 void db_configure(void);
 
 /* Makes sure that both databases can be used, or exits. */
-void db_start(void);
+void db_start(int64_t disk_size);
 
 /* Closes this process's idle connections: before a fork, and at exit. */
 void db_stop(void);

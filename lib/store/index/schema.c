@@ -142,8 +142,7 @@ open_file(enum db_name name, const char *path, bool *is_corrupt)
 		code = migrate(connection, name, version);
 	if (code == SQLITE_OK)
 		code = sqlite3_exec(connection,
-		    "PRAGMA cache_size = -256; PRAGMA journal_size_limit = 4194304; PRAGMA temp_store = MEMORY",
-		    NULL, NULL, NULL);
+		    "PRAGMA cache_size = -256; PRAGMA temp_store = MEMORY", NULL, NULL, NULL);
 	if (code == SQLITE_OK && version <= known)
 		return connection;
 

@@ -18,6 +18,7 @@
 #include "store/space/evict.h"
 #include "store/space/quota.h"
 #include "store/space/refusals.h"
+#include "store/space/space.h"
 #include "store/space/startup.h"
 #include "store/upkeep/cluster.h"
 #include "store/upkeep/identity.h"
@@ -32,7 +33,7 @@ store_open(void)
 	startup_make_room();
 	metrics_open();
 	tree_open();
-	db_start();
+	db_start(space_of_disk(node_dir()).bytes.capacity);
 	temp_start();
 	flush_start();
 	touch_start();
