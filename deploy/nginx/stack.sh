@@ -6,9 +6,8 @@ front_stop_signal=QUIT
 
 # From 1.25.1 on, one clear-text port can serve both HTTP/1.1 and HTTP/2.
 nginx_shares_ports() {
-	local version
-	version=$(nginx -v 2>&1 | grep -Eo '[0-9]+\.[0-9]+\.[0-9]+' | head -n 1)
-	printf '1.25.1\n%s\n' "$version" | sort --version-sort --check=quiet
+	[[ $(nginx -v 2>&1) =~ ([0-9]+)\.([0-9]+)\.([0-9]+) ]] &&
+		((BASH_REMATCH[1] * 1000000 + BASH_REMATCH[2] * 1000 + BASH_REMATCH[3] >= 1025001))
 }
 
 # Settings in a file may be anything, so only the environment can rule it out.
