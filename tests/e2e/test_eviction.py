@@ -101,6 +101,20 @@ def test_without_a_worker_uploads_make_their_own_room(make_stack):
     assert len(stack.files()) <= 20
 
 
+def test_an_upload_evicts_nothing_if_the_worker_has_made_room_meanwhile(make_stack, faults):
+    stack = make_stack(worker=False, **LIMIT, **faults.settings)
+    client = stack.client()
+    ids = list(fill(client, 20))
+    with ThreadPoolExecutor(1) as thread:
+        with faults.on("unlink", "/cas/", WAIT, program="larder-worker"):
+            worker = stack.begin_once("evict")
+            faults.wait_for_hit()
+            upload = thread.submit(fill, client, 1)
+            wait_for(stack.temp_files, "the upload")
+        assert worker.wait() == 0
+        assert on_disk(stack) | set(upload.result()) == {*ids[6:], *upload.result()}
+
+
 def test_an_upload_that_can_never_fit_evicts_nothing(make_stack):
     stack = make_stack(worker=False, **LIMIT)
     client = stack.client()

@@ -8,7 +8,7 @@ from harness import KIB, MIB, sha256
 from harness.model import Key, body_of
 from harness.protocols import PROTOCOLS, id_of
 from harness.store import cas_key, plant, put_many
-from harness.sync import ClusterWorkload
+from harness.sync import ClusterWorkload, Removal
 from harness.workload import CLEANED, KEPT, NO_ROOM, SETTINGS, Workload
 
 KILLS = int(os.environ.get("LARDER_SOAK", 18))
@@ -112,3 +112,16 @@ def test_the_checker_finds_planted_faults(s3_stack, proxy, bucket):
         f"{kind}: {subject}".rstrip(")") for kind, subject in [
             ("lost", lost), ("wrong bytes", cut), ("wrong bytes", foreign), ("stale", cleaned),
             ("stale", overwritten), ("left behind", stray)]}
+
+
+def test_the_checker_of_a_cluster_finds_planted_faults(s3_stack, proxy, bucket):
+    node = s3_stack(**SETTINGS | dict(CLUSTER_SYNC_INTERVAL="200ms", S3_STALL_TIMEOUT=None))
+    work = ClusterWorkload([node], proxy, SEED)
+    sound, lost, unheard = (Key(KEPT, "cas", name) for name in ("sound", "lost", "unheard"))
+    for key in sound, lost, unheard:
+        work.write_on(node, key, "main")
+    node.evict_all()
+
+    bucket.delete(cas_key(node.client(KEPT), id_of(lost)))
+    work.removals.append(Removal(KEPT, unheard, None, *[time.monotonic()] * 3))
+    assert work.finish() == [f"lost: {lost}", f"stale: {unheard} on node 0"]
