@@ -45,7 +45,8 @@ def test_an_upload_that_storage_fails_is_refused_and_leaves_nothing(
                     assert serves(client, stored)
                 assert client.get_cas(id).is_error(404)
                 assert os.strerror(error) in stack.log()[logged:]
-        assert stack.metric("errors_total", kind="storage") == 2 * len(steps) - 2
+        tries = 3 if status == 507 else 1  # but for the two syncs
+        assert stack.metric("errors_total", kind="storage") == tries * 2 * (len(steps) - 2) + 2
         stack.once("orphans")
         assert stack.metric("disk_used_bytes") == room_taken(stack)
 

@@ -69,6 +69,28 @@ def test_uploads_evict_when_another_program_has_taken_the_last(on_small_disk, re
     assert "Other data fills the file system." in problems(stack)
 
 
+@pytest.mark.parametrize("lacks_inodes", [True, False])
+def test_a_cache_that_has_shrunk_since_one_refusal_gets_over_the_next(
+        on_small_disk, faults, lacks_inodes):
+    """Half of its bytes have gone already, but not for these uploads."""
+    stack, disk = on_small_disk(inodes=256, worker=False, **faults.settings)
+    large, small = stack.client(), stack.client()
+    put_many(large, 8, MIB)
+    with faults.on("create", ".larder/tmp/", errno.ENOSPC, times=1):
+        put(large)
+    assert large.clean().status == 204
+    stack.once("clean")
+    kept = fill(small, 40, KIB)
+
+    if lacks_inodes:
+        disk.use_up("inodes")
+        put(small)
+    else:
+        with faults.on("create", ".larder/tmp/", errno.ENOSPC, times=1):
+            put(small)
+    assert len(on_disk(stack) & set(kept)) >= (20 if lacks_inodes else 40)
+
+
 @pytest.mark.parametrize("error", [errno.ENOSPC, errno.EDQUOT])
 def test_a_refusal_by_the_file_system_evicts_and_is_tried_again(make_stack, faults, error):
     steps = [(call, ".larder/tmp/") for call in ("create", "write", "xattr")]

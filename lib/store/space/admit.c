@@ -19,6 +19,9 @@
 #define LEFTOVERS_EVERY SECONDS
 #define RECOVERIES_MAX 8
 
+/* Tries for which nothing is freed: another process may have made room meanwhile. */
+#define PLAIN_RETRIES 2
+
 /* For how long the cache's size at a refusal by the file system is taken for its true limit. */
 #define TRUE_LIMIT_LIFE (10 * MINUTES)
 
@@ -202,12 +205,18 @@ admit_recover(int try)
 	}
 
 	int64_t spare = try < RECOVERIES_MAX ? spare_bytes() : 0;
+
+	/* That limit is in bytes, but new folders and files may have taken the last inodes. */
+	if (spare <= 0 && try < RECOVERIES_MAX && space_measure().inodes.available < 0)
+		return make_room(0, 0) == R_DONE;
 	while (spare > 0 && eviction.files == 0 && result == R_DONE)
 		result = evict_step(
 		    &eviction, (struct room){ min64(spare, (spare / 32 + BLOCK) << try) });
-	if (eviction.files == 0 && result == R_MISSING)
+	if (eviction.files > 0 || try < PLAIN_RETRIES)
+		return true;
+	if (result == R_MISSING)
 		refuse_unevictable(&eviction, SHORTAGE_FILE_SYSTEM);
-	else if (eviction.files == 0)
+	else
 		refusals_note(SHORTAGE_FILE_SYSTEM);
-	return eviction.files > 0;
+	return false;
 }
