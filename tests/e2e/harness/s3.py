@@ -3,6 +3,8 @@ import contextlib
 import http.client
 import http.server
 import re
+import select
+import socket
 import subprocess
 import threading
 import uuid
@@ -97,6 +99,7 @@ class Exchange:
     body: bytes
     peer: tuple
     upstream: int
+    connection: socket.socket
     status: int = 0
     reply_headers: list = field(default_factory=list)
     reply: bytes = b""
@@ -109,6 +112,11 @@ class Exchange:
             response = connection.getresponse()
             self.status, self.reply = response.status, response.read()
             self.reply_headers = response.getheaders()
+
+    def is_abandoned(self):
+        watch = select.poll()
+        watch.register(self.connection, select.POLLRDHUP)
+        return bool(watch.poll(0))
 
     def refuse(self, status, code, *headers):
         self.status, self.reply_headers = status, list(headers)
@@ -156,7 +164,7 @@ class ProxyHandler(http.server.BaseHTTPRequestHandler):
     def handle_any(self):
         length = int(self.headers.get("Content-Length", 0))
         exchange = Exchange(self.command, self.path, self.headers, self.rfile.read(length),
-                            self.client_address, self.server.upstream)
+                            self.client_address, self.server.upstream, self.connection)
         if len(exchange.body) < length:
             raise ConnectionError("the request was cut")
         self.server.seen.append(exchange)

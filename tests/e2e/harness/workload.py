@@ -59,13 +59,20 @@ class Workload:
         if exchange.method in ("GET", "HEAD") and "list-type" not in exchange.target:
             exchange.forward()
         else:
-            self.in_order.submit(exchange.forward).result()
+            self.in_order.submit(self.carry_out, exchange, time.monotonic()).result()
         if luck < 0.12 and exchange.reply:
             self.count("S3 cut a body")
             exchange.cut_at = self.dice.randrange(len(exchange.reply))
         elif luck < 0.09:
             self.count("S3 lost a reply")
             raise ConnectionError
+
+    def carry_out(self, exchange, arrived):
+        """Without dropping some, a slow machine would never get through the retries."""
+        if time.monotonic() - arrived > 1 and exchange.is_abandoned():
+            self.count("S3 lost a request")
+            raise ConnectionError
+        exchange.forward()
 
     def attempt(self, key, call):
         """Whether the cache answered, and what."""
