@@ -19,8 +19,7 @@
 #define IDLE_READERS_MAX 4
 #define PAGE_SIZE 4096
 
-/* A checkpoint holds up all uploads for two syncs, so a large disk gets a longer log: 0.1% of it.
- */
+/* A checkpoint holds up all uploads for two syncs, so a large disk gets a longer log. */
 #define LOG_MIN (4 * MiB)
 #define LOG_MAX (16 * MiB)
 

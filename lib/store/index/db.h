@@ -26,7 +26,7 @@ struct db;
 /* Before anything uses SQLite. */
 void db_configure(void);
 
-/* Makes sure that both databases can be used, or exits. */
+/* Makes sure that both databases can be used, or exits. `disk_size` is that of DATA_DIR. */
 void db_start(int64_t disk_size);
 
 /* Closes this process's idle connections: before a fork, and at exit. */
